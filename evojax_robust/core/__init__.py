@@ -1,0 +1,1 @@
+"""What every strategy stands on: the protocol, the search space, sampling and ranking."""

@@ -1,0 +1,69 @@
+"""Argument checks whose errors name the argument and the fix."""
+
+import difflib
+import numbers
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from evojax_robust.core.pytree import is_traced
+
+
+def count(name: str, value: Any, minimum: int = 1) -> int:
+    """Return `value` as an int; a whole float such as 1e6 is accepted."""
+    if is_traced(value):
+        raise TypeError(f"{name} sets array shapes, so it cannot be traced; pass a Python int.")
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a whole number, got {value!r}.")
+    if not float(value).is_integer() or value < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, got {value!r}.")
+    return int(value)  # type: ignore[call-overload]
+
+
+def choice(name: str, value: Any, options: Iterable[str | None]) -> None:
+    """Require one of `options`."""
+    options = list(options)
+    if not isinstance(value, str | None) or value not in options:
+        raise ValueError(f"Unknown {name} {value!r}. {suggest(value, options)}")
+
+
+def suggest(value: Any, options: Iterable[str | None]) -> str:
+    """A sentence or two naming the nearest option, and all of them."""
+    options = list(options)
+    by_lower = {option.lower(): option for option in options if option is not None}
+    nearest = difflib.get_close_matches(str(value).lower(), by_lower, n=1)
+    hint = f"Did you mean {by_lower[nearest[0]]!r}? " if nearest else ""
+    return f"{hint}Choose from: {', '.join(map(repr, options))}."
+
+
+def values(name: str, value: Any, valid: Callable[[np.ndarray], Any], wanted: str) -> None:
+    """Require `valid` of every number in the pytree `value`. Traced numbers are taken on trust."""
+    for leaf in jax.tree.leaves(value) or [None]:
+        if is_traced(leaf):
+            continue
+        array = np.asarray(leaf)
+        if not jax.dtypes.issubdtype(array.dtype, np.number) or np.iscomplexobj(array):
+            raise TypeError(f"{name} must be {wanted}, got {leaf!r}.")
+        if not np.all(valid(array.astype(float))):
+            raise ValueError(f"{name} must be {wanted}, got {leaf!r}.")
+
+
+def probability(name: str, value: Any) -> None:
+    """Require a number in [0, 1]."""
+    if isinstance(value, list | tuple | dict):
+        raise TypeError(f"{name} must be one probability; to try several, use sweep's grid.")
+    values(name, value, lambda p: (p >= 0) & (p <= 1), "a probability in [0, 1]")
+
+
+def positive(name: str, value: Any) -> None:
+    """Require finite numbers above zero."""
+    values(name, value, lambda v: np.isfinite(v) & (v > 0), "a finite number above 0")
+
+
+def non_negative(name: str, value: Any) -> None:
+    """Require finite numbers, zero or above."""
+    values(name, value, lambda v: np.isfinite(v) & (v >= 0), "a finite number, 0 or above")

@@ -1,0 +1,45 @@
+"""Control over where XLA's CPU compiler cuts a computation into loops.
+
+Left alone it fuses a whole generation's arithmetic into one loop nest. A gather anywhere in that
+loop stops it from being vectorised, and a short inner axis (30 coordinates) leaves much of it to
+scalar remainders. These helpers keep heavy arithmetic in flat loops of its own and gathers in
+theirs. They change no value, and on other backends they leave fusion to the compiler.
+"""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+
+@jax.jit
+def materialize(x: Array) -> Array:
+    """`x`, computed in full and stored before anything reads it."""
+    return lax.platform_dependent(x, cpu=_scatter_nothing, default=lambda x: x)
+
+
+def elementwise(function: Callable[..., Array], *arrays: Array) -> Array:
+    """`function(*arrays)`, for arrays of one shape, as one flat loop."""
+    return materialize(function(*(a.ravel() for a in arrays))).reshape(arrays[0].shape)
+
+
+def take(table: Array, index: Array) -> Array:
+    """`table.ravel()[index]`, for indices known to be in range."""
+    return elementwise(lambda i: rows(table.ravel(), i), materialize(index))
+
+
+def rows(table: Array, index: Array) -> Array:
+    """`table[index]`, for indices known to be in range."""
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _scatter_nothing(x: Array) -> Array:
+    # XLA fuses nothing through a scatter, and one whose indices are all out of range is free.
+    # lax.optimization_barrier would say this better, but JAX 0.10 drops it before fusing.
+    if x.size < 2:
+        return x
+    beyond = max(x.shape) + np.arange(2 * x.ndim, dtype=np.int32).reshape(2, x.ndim)
+    axes = tuple(range(x.ndim))
+    numbers = lax.ScatterDimensionNumbers((), axes, axes)
+    return lax.scatter(x, beyond, np.array([1, 0], x.dtype), numbers, mode="drop")

@@ -1,0 +1,194 @@
+"""Any pytree as one flat vector, and back."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from evojax_robust.core.pytree import STATIC, is_traced, pytree_dataclass
+
+PyTree = Any
+
+
+class _Searched(NamedTuple):
+    """A leaf that is part of the flat vector."""
+
+    position: int  # among the tree's leaves
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+
+@pytree_dataclass
+class Layout:
+    """Where each leaf of a solution lies in the flat vector.
+
+    Floating-point leaves are searched. Beside a floating-point array, integer leaves are carried
+    along unchanged; without one they are taken for a start written without decimal points.
+    """
+
+    treedef: Any = dataclasses.field(metadata=STATIC)
+    searched: tuple[_Searched, ...] = dataclasses.field(metadata=STATIC)
+    dtype: np.dtype = dataclasses.field(metadata=STATIC)  # of the flat vector
+    objects: tuple[tuple[int, Any], ...] = dataclasses.field(metadata=STATIC)  # by position
+    arrays: dict[int, Array]  # the arrays that are not searched, by position
+
+    @classmethod
+    def of(cls, solution: PyTree, dtype: DTypeLike | None = None) -> Self:
+        """Describe `solution`; `dtype` overrides that of every searched leaf."""
+        leaves, treedef = jax.tree.flatten(as_solution(solution))
+        if any(_is_kind(leaf, jnp.complexfloating) for leaf in leaves):
+            raise TypeError("x0 is complex; pass its real and imaginary parts as real arrays.")
+        given = [jax.dtypes.canonicalize_dtype(d) for d in float_dtypes(leaves)]
+        default = max(given, key=lambda d: d.itemsize, default=jax.dtypes.canonicalize_dtype(float))
+        flat = np.dtype(dtype or (default if default.itemsize >= 4 else np.float32))
+        searched, objects, arrays = [], [], {}
+        for position, leaf in enumerate(leaves):
+            if _is_kind(leaf, jnp.floating) or (not given and _is_kind(leaf, jnp.integer)):
+                own = dtype is None and float_dtypes([leaf])
+                kept = jax.dtypes.canonicalize_dtype(leaf.dtype) if own else flat
+                searched.append(_Searched(position, np.shape(leaf), kept))
+            elif _is_array(leaf):
+                arrays[position] = leaf
+            else:
+                objects.append((position, leaf))
+        layout = cls(treedef, tuple(searched), flat, tuple(objects), arrays)
+        if layout.size == 0:
+            raise ValueError(
+                f"x0 holds no numbers to search (it is a {type(solution).__name__}). Pass an array "
+                "or a pytree of arrays; a dataclass needs jax.tree_util.register_dataclass."
+            )
+        return layout
+
+    @property
+    def size(self) -> int:
+        """The number of coordinates."""
+        return sum(math.prod(leaf.shape) for leaf in self.searched)
+
+    def flatten(self, tree: PyTree, batch: tuple[int, ...] = ()) -> Any:
+        """`tree`, whose leaves lead with the axes `batch`, as an array [*batch, size]."""
+        leaves = self.treedef.flatten_up_to(as_solution(tree))
+        xp = jnp if is_traced(leaves) else np
+        parts = [
+            xp.asarray(leaves[leaf.position]).astype(self.dtype).reshape(*batch, -1)
+            for leaf in self.searched
+        ]
+        return xp.concatenate(parts, axis=-1)
+
+    def unflatten(self, flat: Any) -> PyTree:
+        """The solutions in `flat` [..., size]; every array leaf gains its leading axes."""
+        xp: Any = np if isinstance(flat, np.ndarray) else jnp
+        batch, start = flat.shape[:-1], 0
+        leaves = dict(self.objects)
+        for position, array in self.arrays.items():
+            is_key = _is_kind(array, jax.dtypes.prng_key)
+            leaves[position] = (jnp if is_key else xp).broadcast_to(array, batch + array.shape)
+        for position, shape, dtype in self.searched:
+            stop = start + math.prod(shape)
+            leaves[position] = flat[..., start:stop].reshape(batch + shape).astype(dtype)
+            start = stop
+        return self.treedef.unflatten(leaves[i] for i in range(len(leaves)))
+
+    def spread(self, name: str, value: PyTree, missing: float = np.nan) -> Any:
+        """One number for each coordinate, from a scalar, a flat vector or a (prefix) pytree.
+
+        `None` stands for `missing`. Known values come back as float64 NumPy, unrounded.
+        """
+        xp, dtype = (jnp, self.dtype) if is_traced(value) else (np, np.dtype(float))
+
+        def array(part: Any) -> Any:
+            filled = jax.tree.map(lambda v: missing if v is None else v, part, is_leaf=_is_none)
+            return xp.asarray(filled, dtype)
+
+        def by_leaf(parts: Sequence[Any]) -> Any:
+            wide = [xp.broadcast_to(array(parts[s.position]), s.shape) for s in self.searched]
+            return xp.concatenate([part.ravel() for part in wide])
+
+        template = self.treedef.unflatten([0] * self.treedef.num_leaves)
+        readings = (
+            lambda: by_leaf(self.treedef.flatten_up_to(value)),
+            lambda: xp.broadcast_to(array(value), (self.size,)),
+            lambda: by_leaf(self.treedef.flatten_up_to(_broadcast_prefix(value, template))),
+        )
+        for reading in readings:
+            try:
+                return reading()
+            except (TypeError, ValueError):
+                continue
+        shapes = [leaf.shape for leaf in self.searched]
+        raise ValueError(
+            f"{name} does not fit the solution, whose leaves have shapes {shapes}: it has "
+            f"{jax.tree.map(np.shape, as_solution(value))}. Pass a number, {self.size} numbers, "
+            "or a pytree like x0."
+        )
+
+    def round_like_leaves(self, flat: Any, towards: float | None = None) -> Any:
+        """Round each coordinate to its leaf's dtype: to the nearest, or towards ±inf."""
+        xp: Any = np if isinstance(flat, np.ndarray) else jnp
+        parts, start = [], 0
+        for _, shape, dtype in self.searched:
+            exact = flat[start : start + math.prod(shape)]
+            start += exact.size
+            with np.errstate(over="ignore", invalid="ignore"):
+                near = exact.astype(dtype)
+                if towards is not None:
+                    back = near.astype(exact.dtype)
+                    short = back < exact if towards > 0 else back > exact
+                    near = xp.where(short, xp.nextafter(near, xp.asarray(towards, dtype)), near)
+            parts.append(near.astype(self.dtype))
+        return xp.concatenate(parts)
+
+    def describe(self, coordinate: int) -> str:
+        """A coordinate as users would index it, such as `['w'][0, 2]`."""
+        template = self.treedef.unflatten([0] * self.treedef.num_leaves)
+        paths = [path for path, _ in jax.tree.leaves_with_path(template)]
+        for position, shape, _ in self.searched:
+            if coordinate < math.prod(shape):
+                index = [int(i) for i in np.unravel_index(coordinate, shape)]
+                return "x" + jax.tree_util.keystr(paths[position]) + (str(index) if index else "")
+            coordinate -= math.prod(shape)
+        raise IndexError(coordinate)
+
+
+def as_solution(tree: PyTree) -> PyTree:
+    """A plain list or tuple of numbers (or of rows of numbers) is an array, as in SciPy."""
+    if type(tree) in (list, tuple) and tree:
+        rows = [as_solution(row) if type(row) in (list, tuple) else None for row in tree]
+        if all(isinstance(item, numbers.Real) for item in tree) or all(
+            isinstance(row, np.ndarray) and row.shape == np.shape(rows[0]) for row in rows
+        ):
+            return np.asarray(tree)
+    return tree
+
+
+def float_dtypes(tree: PyTree) -> list[np.dtype]:
+    """The dtypes of the floating-point arrays in `tree`; Python floats have none."""
+    leaves = jax.tree.leaves(tree)
+    return [leaf.dtype for leaf in leaves if _is_array(leaf) and _is_kind(leaf, jnp.floating)]
+
+
+def _is_array(leaf: Any) -> bool:
+    return isinstance(leaf, Array | np.ndarray | np.generic)
+
+
+def _is_kind(leaf: Any, kind: Any) -> bool:
+    if _is_array(leaf):
+        return jax.dtypes.issubdtype(leaf.dtype, kind)
+    return isinstance(leaf, int | float | complex) and np.issubdtype(np.result_type(leaf), kind)
+
+
+def _is_none(node: Any) -> bool:
+    return node is None
+
+
+def _broadcast_prefix(prefix: PyTree, template: PyTree) -> PyTree:
+    def fill(value: Any, subtree: PyTree) -> PyTree:
+        return jax.tree.map(lambda _: value, subtree)
+
+    return jax.tree.map(fill, prefix, template, is_leaf=_is_none)

@@ -1,0 +1,44 @@
+"""Frozen dataclasses that are JAX pytrees."""
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+
+T = TypeVar("T")
+
+#: Field metadata for a size or a choice: part of the tree's structure, so a change recompiles.
+STATIC = {"static": True}
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+def pytree_dataclass(cls: type[T]) -> type[T]:
+    """Make `cls` a frozen dataclass whose fields, bar the `STATIC` ones, are pytree children.
+
+    Unlike `jax.tree_util.register_dataclass`, rebuilding an instance skips `__post_init__`:
+    JAX rebuilds trees around placeholders (axis numbers, shapes) that would fail validation.
+    """
+    cls = dataclasses.dataclass(frozen=True)(cls)
+    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    static = tuple(f.name for f in fields if f.metadata.get("static"))
+    dynamic = tuple(f.name for f in fields if f.name not in static)
+
+    def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+        return [getattr(node, n) for n in dynamic], tuple(getattr(node, n) for n in static)
+
+    def flatten_with_keys(node: T) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        children, structure = flatten(node)
+        return list(zip(map(jax.tree_util.GetAttrKey, dynamic), children, strict=True)), structure
+
+    def unflatten(structure: tuple[Any, ...], children: Any) -> T:
+        node = object.__new__(cls)
+        vars(node).update(zip(static + dynamic, (*structure, *children), strict=True))
+        return node
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+    return cls
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf's value is unknown because a JAX transformation is tracing it."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

@@ -1,0 +1,53 @@
+"""Exact ranking, with NaN last and +inf just before it.
+
+Strategies never see raw fitness. They see *cost*: the same numbers, except that +inf is the
+largest finite value and NaN is +inf. A plain `<` then orders every case and no state holds NaN.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from evojax_robust.core.kernels import rows
+from evojax_robust.core.random import indices
+
+
+def to_cost(fitness: Array) -> Array:
+    """Map fitness to cost."""
+    largest = np.finfo(fitness.dtype).max
+    finite = jnp.minimum(fitness, np.nextafter(largest, -largest))
+    return jnp.where(jnp.isnan(fitness), np.inf, jnp.where(fitness == np.inf, largest, finite))
+
+
+def to_fitness(cost: Any) -> Any:
+    """Map cost back to fitness, in JAX or NumPy."""
+    xp, largest = cost.__array_namespace__(), np.finfo(cost.dtype).max
+    return xp.where(cost == np.inf, np.nan, xp.where(cost == largest, np.inf, cost))
+
+
+def order(cost: Array) -> Array:
+    """A stable `argsort` of costs, as int32: exact, and on CPU several times faster."""
+    if cost.dtype != jnp.float64:
+        return _sort_pairs(cost)
+    return lax.platform_dependent(cost, cpu=_sort_packed, default=_sort_pairs)
+
+
+def _sort_pairs(cost: Array) -> Array:
+    return lax.sort((cost, indices(cost.size)), num_keys=1)[1]
+
+
+def _sort_packed(cost: Array) -> Array:
+    """Sort one array of integers, the only fast sort, with the index in each one's last bits.
+
+    The rest is the cost's distance from the lowest, whose last bits are zero when costs crowd
+    around an offset. Should two costs still differ only there, the pairs are sorted instead.
+    """
+    mask = (1 << (cost.size - 1).bit_length()) - 1
+    lowest = jnp.maximum(jnp.min(cost), np.finfo(np.float64).min)
+    distance = lax.bitcast_convert_type(jnp.where(cost > lowest, cost - lowest, 0.0), jnp.int64)
+    packed = lax.sort((distance & ~mask) | lax.iota(jnp.int64, cost.size), is_stable=False)
+    guess = (packed & mask).astype(jnp.int32)
+    ranked = rows(cost, guess)
+    return lax.cond(jnp.all(ranked[:-1] <= ranked[1:]), lambda: guess, lambda: _sort_pairs(cost))

@@ -1,0 +1,91 @@
+"""One random word to one variate, in float32, by short approximations that vectorise.
+
+Callers widen the result last. The coefficients are minimax fits of the relative error.
+"""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+from evojax_robust.core.kernels import elementwise
+
+_NORMAL_NUMERATOR = 1.25331116, 1.61096579, 0.446909604, 0.0243391721, 0.000118144161
+_NORMAL_DENOMINATOR = 1.0, 1.78523218, 0.821907579, 0.0954331938, 0.00182661601
+_LOG1P = 1.00000098, -0.500011132, 0.33314506, -0.249097276, 0.204963657, -0.186680449, 0.118962118
+_COTANGENT = 0.636621458, 0.112938264, 0.0275310627, 0.00497845999, 0.00332682201
+_SIGN = np.uint32(1 << 31)
+_BELOW_ONE = 1 - 2.0**-24
+
+
+def uniform(word: Array) -> Array:
+    """Uniform on the open interval (0, 1), from the top 23 bits."""
+    return (_to_float(word >> np.uint32(9)) + 0.5) * 2.0**-23
+
+
+def decide(u: Array, probability: Array) -> tuple[Array, Array]:
+    """An event of the given probability from the uniform `u`, and a uniform independent of it.
+
+    The second is `u`'s place within its side of the threshold, so one word serves several draws.
+    """
+    happens = u < probability
+    below, above = (1 / jnp.maximum(side, 2.0**-24) for side in (probability, 1 - probability))
+    rest = jnp.where(happens, u * below, (u - probability) * above)
+    return happens, jnp.where(rest < _BELOW_ONE, rest, _BELOW_ONE)
+
+
+def integer(word: Array, size: ArrayLike) -> Array:
+    """Uniform on 0, ..., size - 1, as int32, with a bias below size / 2**32."""
+    return lax.mulhi(word, jnp.asarray(size).astype(jnp.uint32)).astype(jnp.int32)
+
+
+def normal(word: Array) -> Array:
+    """Standard normal, by the inverse distribution function. The tails reach 6.3."""
+    log_tail = -_log(_tail_probability(word))
+    ratio = _polynomial(_NORMAL_NUMERATOR, log_tail) / _polynomial(_NORMAL_DENOMINATOR, log_tail)
+    return _with_sign(word, log_tail * ratio)
+
+
+def cauchy(word: Array) -> Array:
+    """Standard Cauchy, as ±cot(πp/2) for a tail probability p. The tails reach 2.7e9."""
+    p = _tail_probability(word)
+    return _with_sign(word, (1 - p * p) * _polynomial(_COTANGENT, p * p) / p)
+
+
+def wide_exp(x: Array, dtype: DTypeLike) -> Array:
+    """exp of a float32, at float32's cost and precision but with the range of `dtype`."""
+    if np.dtype(dtype) == np.float32:
+        return elementwise(jnp.exp, x)
+    return elementwise(lambda x: jnp.exp(x / 16), x).astype(dtype) ** 16
+
+
+def _log(x: Array) -> Array:
+    """The logarithm of a positive, normal float32: `jnp.log` less its special cases."""
+    bits = lax.bitcast_convert_type(x, jnp.int32)
+    exponent = (bits - np.float32(math.sqrt(0.5)).view(np.int32)) >> 23
+    rest = lax.bitcast_convert_type(bits - (exponent << 23), jnp.float32) - 1
+    return exponent.astype(jnp.float32) * math.log(2) + rest * _polynomial(_LOG1P, rest)
+
+
+def _to_float(bits: Array) -> Array:
+    # Through int32, for which there is a vector conversion.
+    return lax.bitcast_convert_type(bits, jnp.int32).astype(jnp.float32)
+
+
+def _tail_probability(word: Array) -> Array:
+    """P(|X| > |x|) from the low 31 bits. Small values, the tails, keep all their bits."""
+    return (_to_float(word & ~_SIGN) + 0.5) * 2.0**-31
+
+
+def _with_sign(word: Array, magnitude: Array) -> Array:
+    bits = lax.bitcast_convert_type(magnitude, jnp.uint32) ^ (word & _SIGN)
+    return lax.bitcast_convert_type(bits, jnp.float32)
+
+
+def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
+    total = coefficients[-1] * x + coefficients[-2]
+    for coefficient in coefficients[-3::-1]:
+        total = total * x + coefficient
+    return total

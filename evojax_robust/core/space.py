@@ -1,0 +1,163 @@
+"""The search space and the starting points, flat and checked."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from evojax_robust.core import ranking, samplers
+from evojax_robust.core.bounds import Box, as_box, template
+from evojax_robust.core.layout import Layout, PyTree, as_solution
+from evojax_robust.core.pytree import is_traced, pytree_dataclass
+from evojax_robust.core.random import FIRST_POPULATION, Random, indices
+
+
+@pytree_dataclass
+class Population:
+    """Solutions to start from, passed as `x0`.
+
+    Attributes:
+        x: A pytree like one solution, with a leading axis over the members.
+        fitness: One value for each member. Without it they are evaluated in the first generation.
+    """
+
+    x: PyTree
+    fitness: Any = None
+
+
+@pytree_dataclass
+class Space:
+    """A box of flat vectors, with the way back to the user's pytree."""
+
+    layout: Layout
+    lower: Array  # [n]
+    upper: Array  # [n]
+    step: Array  # [n], a tenth of the box's width or, where it is open, of max(|x0|, 1)
+    is_open: Array  # bool[n], whether either side is missing
+
+    def clip(self, points: Array) -> Array:
+        """The nearest points [members, n] inside the box."""
+        return jnp.clip(points, self.lower[None], self.upper[None])
+
+    def spread(self, name: str, value: PyTree) -> Array:
+        """A hyperparameter given as a number, a vector or a pytree, for each coordinate."""
+        return jnp.asarray(self.layout.spread(name, value), self.layout.dtype)
+
+
+@pytree_dataclass
+class Start:
+    """What the user gave to start from: nothing, a point, or a population."""
+
+    points: Array | None  # [members, n], best first if scored
+    cost: Array | None  # [members]
+
+    def population(self, space: Space, random: Random, size: int, step: Array) -> Array:
+        """A first population: uniform in the box, or the given points and normal neighbours."""
+        member, dtype = indices(size)[:, None], space.layout.dtype
+        word = random.words(FIRST_POPULATION, (size, space.layout.size))[0]
+        if self.points is None:
+            share = samplers.uniform(word).astype(dtype)
+            return space.clip((1 - share) * space.lower[None] + share * space.upper[None])
+        given = len(self.points)
+        if given > size and self.cost is None:
+            raise ValueError(
+                f"x0 has {given} members but the strategy's population has {size}: pass their "
+                "fitness, so that the best can be kept, or enlarge the population."
+            )
+        offset = jnp.where(member < given, 0, step[None] * samplers.normal(word).astype(dtype))
+        return space.clip(self.points[np.arange(size) % given] + offset)
+
+
+def first_solution(x0: PyTree) -> PyTree:
+    """The point `x0`, or the first member of a `Population`."""
+    if not isinstance(x0, Population):
+        return as_solution(x0)
+    members = _members(x0)
+    return jax.tree.map(lambda a: a[0] if hasattr(a, "shape") else a, members)
+
+
+def prepare(x0: PyTree, bounds: Any, dtype: DTypeLike | None = None) -> tuple[Space, Start]:
+    """Flatten `x0` and `bounds`, checking every value that is not being traced."""
+    box = as_box(bounds)
+    layout = Layout.of(template(box) if x0 is None else first_solution(x0), dtype)
+    points, fitness = _flatten_start(layout, x0)
+    lower, upper = _flatten_box(layout, box, points)
+
+    xp = jnp if is_traced((lower, upper, points)) else np
+    with np.errstate(invalid="ignore"):
+        tenth = 0.1 * upper - 0.1 * lower  # the width itself may overflow
+    magnitude = 1.0 if points is None else xp.maximum(xp.abs(points).max(axis=0), 1.0)
+    step = xp.where(xp.isfinite(tenth) & (tenth > 0), tenth, 0.1 * magnitude)
+    # Open sides stop at the largest finite value, so that no proposal is infinite.
+    largest = layout.round_like_leaves(np.full(layout.size, np.finfo(float).max), -np.inf)
+    lower, upper = xp.maximum(lower, -largest), xp.minimum(upper, largest)
+    lower, upper, step = (jnp.asarray(a, layout.dtype) for a in (lower, upper, step))
+    space = Space(layout, lower, upper, step, jnp.asarray(~xp.isfinite(tenth)))
+
+    if points is None:
+        return space, Start(None, None)
+    points = space.clip(jnp.asarray(points))
+    if fitness is None:
+        return space, Start(points, None)
+    cost = ranking.to_cost(jnp.asarray(fitness).astype(layout.dtype))
+    order = jnp.argsort(cost)
+    return space, Start(points[order], cost[order])
+
+
+def _members(population: Population) -> PyTree:
+    members = as_solution(population.x)
+    leading = {a.shape[:1] for a in jax.tree.leaves(members) if hasattr(a, "shape")}
+    if len(leading) != 1 or leading & {(), (0,)}:
+        raise ValueError(
+            "Every array in Population.x needs the same leading axis, with one row for each "
+            f"member; the shapes are {jax.tree.map(np.shape, members)}."
+        )
+    return members
+
+
+def _flatten_start(layout: Layout, x0: PyTree) -> tuple[Any, Any]:
+    if x0 is None:
+        return None, None
+    if not isinstance(x0, Population):
+        return layout.flatten(x0)[None], None
+    members = _members(x0)
+    size = len(jax.tree.leaves(members)[layout.searched[0].position])
+    if x0.fitness is not None and np.shape(x0.fitness) != (size,):
+        raise ValueError(
+            f"Population.fitness must have shape ({size},), one value for each member; "
+            f"got {np.shape(x0.fitness)}."
+        )
+    return layout.flatten(members, (size,)), x0.fitness
+
+
+def _flatten_box(layout: Layout, box: Box, points: Any) -> tuple[Any, Any]:
+    """The sides, rounded inwards so that a point stays inside when cast to its leaves' dtypes."""
+    lower = layout.spread("The lower side of bounds", box.lower, -np.inf)
+    upper = layout.spread("The upper side of bounds", box.upper, np.inf)
+    nearest = layout.round_like_leaves(lower), layout.round_like_leaves(upper)
+
+    def refuse(where: np.ndarray, message: str) -> None:
+        if where.any():
+            i = int(np.argwhere(where)[0, -1])
+            raise ValueError(message.format(f"{layout.describe(i)} in [{lower[i]}, {upper[i]}]"))
+
+    if not is_traced((lower, upper)):
+        refuse(np.isnan(lower) | np.isnan(upper), "bounds hold NaN: {}. An open side is None.")
+        empty = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
+        refuse(empty, "bounds have lower above upper: {}. Give the lower bound first.")
+        if points is None:
+            is_open = np.isinf(nearest[0]) | np.isinf(nearest[1])
+            refuse(is_open, "Pass x0, or finite bounds on every coordinate; these have {}.")
+        elif not is_traced(points):
+            refuse(~np.isfinite(points), "x0 must be finite, but is not at {}.")
+            outside = (points < nearest[0]) | (points > nearest[1])
+            refuse(outside, "x0 is outside the bounds, which need {}. Move x0 or widen them.")
+
+    xp = jnp if is_traced((lower, upper)) else np
+    inner = layout.round_like_leaves(lower, np.inf), layout.round_like_leaves(upper, -np.inf)
+    holds_a_value = inner[0] <= inner[1]
+    low, high = (xp.where(holds_a_value, side, nearest[0]) for side in inner)
+    return low, high

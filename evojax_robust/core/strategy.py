@@ -1,0 +1,174 @@
+"""The four-method protocol, and the bookkeeping that all strategies share."""
+
+import abc
+import dataclasses
+from typing import Any, Generic, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from evojax_robust.core import ranking
+from evojax_robust.core.layout import PyTree
+from evojax_robust.core.pytree import pytree_dataclass
+from evojax_robust.core.random import Random
+from evojax_robust.core.space import Space, Start, prepare
+
+Search = TypeVar("Search")
+
+
+@pytree_dataclass
+class State(Generic[Search]):
+    """A complete checkpoint of one search: a pytree of arrays.
+
+    `repeats`, `generation`, `evaluations` and `best_fitness` are public; the rest may change.
+    """
+
+    space: Space
+    random: Random
+    asked: Array  # [rows, n], the latest ask; before any, the first population
+    repeats: Array  # int32[rows], observations wanted of each row; 0 marks padding
+    generation: Array  # tells so far
+    evaluations: Array  # observations so far
+    scored: Array  # whether the strategy has been told any fitness, by tell or a warm start
+    best: Array  # [n], the best point seen
+    best_cost: Array
+    search: Search  # the strategy's own part
+
+    @property
+    def best_fitness(self) -> Array:
+        """The lowest fitness told so far; NaN while there is none."""
+        return ranking.to_fitness(self.best_cost)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with other values in the named fields."""
+        return dataclasses.replace(self, **changes)
+
+
+class Strategy(abc.ABC, Generic[Search]):
+    """A search method as pure state transitions: `init`, `ask`, `tell` and `recommend`.
+
+    A strategy is a frozen dataclass and a pytree. Sizes and choices are static; numeric
+    hyperparameters are leaves, so they can be traced and vmapped.
+
+    Subclasses implement the underscored methods, on flat vectors and on costs (see `ranking`).
+    """
+
+    def init(self, key: Array, x0: PyTree = None, *, bounds: Any = None) -> State[Search]:
+        """Start a search.
+
+        Args:
+            key: A JAX random key.
+            x0: A starting point (an array or any pytree) or a `Population`. Without it the
+                search starts uniformly within `bounds`.
+            bounds: A `Box`, `scipy.optimize.Bounds`, or a sequence of (low, high) pairs.
+        """
+        if not hasattr(key, "dtype"):
+            raise TypeError(f"key must be a JAX key, such as jax.random.key(0); got {key!r}.")
+        return self._start(Random.from_key(key), *prepare(x0, bounds))
+
+    def ask(self, state: State[Search]) -> tuple[PyTree, State[Search]]:
+        """Propose a population: a pytree like `x0` with a leading axis, inside the bounds.
+
+        Pass the returned state to `tell`. Its `repeats` says how often to observe each row.
+        """
+        state = self._ask(state.replace(random=state.random.advance()))
+        return state.space.layout.unflatten(state.asked), state
+
+    def tell(
+        self, state: State[Search], fitness: ArrayLike, feasible: ArrayLike | None = None
+    ) -> State[Search]:
+        """Learn from the latest population.
+
+        Args:
+            state: As returned by `ask`.
+            fitness: One value for each row, the mean of its observations; lower is better.
+                NaN ranks last and +inf just before it. Rows of padding are ignored.
+            feasible: For each row, whether it was feasible, or in what share of its observations.
+                A row that was not always feasible counts as +inf.
+        """
+        fitness = _one_for_each_row("fitness", fitness, state)
+        if feasible is not None:
+            always = _one_for_each_row("feasible", feasible, state) >= 1
+            fitness = jnp.where(always | jnp.isnan(fitness), fitness, np.inf)
+        cost = jnp.where(state.repeats > 0, ranking.to_cost(fitness), np.inf)
+        observed = jnp.sum(state.repeats, dtype=state.evaluations.dtype)
+        return self._learn(state, cost).replace(
+            generation=state.generation + 1, evaluations=state.evaluations + observed
+        )
+
+    def recommend(self, state: State[Search]) -> PyTree:
+        """The best point seen so far, as a pytree like `x0`."""
+        return state.space.layout.unflatten(state.best)
+
+    @abc.abstractmethod
+    def _init(self, random: Random, space: Space, start: Start) -> tuple[Array, Search]:
+        """The first population [rows, n] and the strategy's own state."""
+
+    @abc.abstractmethod
+    def _ask(self, state: State[Search]) -> State[Search]:
+        """Set `asked` and, if it varies, `repeats`."""
+
+    @abc.abstractmethod
+    def _tell(self, state: State[Search], cost: Array) -> Search:
+        """The strategy's own state once the rows of `state.asked` are known to have `cost`."""
+
+    @abc.abstractmethod
+    def _members(self, state: State[Search]) -> tuple[Array, Array]:
+        """The current population, after selection, and its costs."""
+
+    def _check(self, space: Space) -> None:
+        """Refuse hyperparameters that do not suit `space`. Called with known values if possible."""
+
+    def _centre(self, state: State[Search]) -> Array:
+        """The point to recommend when single observations cannot be trusted."""
+        points = self._members(state)[0]
+        return state.space.clip(jnp.sum(points / len(points), axis=0, keepdims=True))[0]
+
+    def _reports(self, state: State[Search]) -> dict[str, Array]:
+        """Quantities of the strategy's own that can be recorded, by name."""
+        return {}
+
+    def _start(self, random: Random, space: Space, start: Start) -> State[Search]:
+        self._check(space)
+        first, search = self._init(random, space, start)
+        state = State(
+            space=space,
+            random=random,
+            asked=first,
+            repeats=jnp.ones(len(first), jnp.int32),
+            generation=jnp.zeros((), int),
+            evaluations=jnp.zeros((), int),
+            scored=jnp.zeros((), bool),
+            best=first[0],
+            best_cost=jnp.full((), np.inf, first.dtype),
+            search=search,
+        )
+        if start.points is None or start.cost is None:
+            return state
+        rows = np.arange(len(first)) % len(start.cost)
+        return self._learn(state.replace(asked=start.points[rows]), start.cost[rows])
+
+    def _learn(self, state: State[Search], cost: Array) -> State[Search]:
+        winner = jax.lax.argmin(cost, 0, np.dtype(np.int32))
+        improved = cost[winner] < state.best_cost
+        return state.replace(
+            search=self._tell(state, cost),
+            scored=jnp.ones((), bool),
+            best=jnp.where(improved, state.asked[winner], state.best),
+            best_cost=jnp.where(improved, cost[winner], state.best_cost),
+        )
+
+
+def _one_for_each_row(name: str, values: ArrayLike, state: State[Any]) -> Array:
+    array = jnp.asarray(values)
+    if array.shape != state.repeats.shape:
+        raise ValueError(
+            f"{name} must have shape {state.repeats.shape}, one value for each row that ask "
+            f"returned; got {array.shape}. Evaluate with jax.vmap(objective)(population)."
+        )
+    if jnp.iscomplexobj(array):
+        raise TypeError(f"{name} must be real, got {array.dtype}; take its real part or modulus.")
+    return array.astype(state.asked.dtype)

@@ -1,0 +1,83 @@
+"""The redundant stack of step sizes (Matsumura 2002, §3.2).
+
+Each coordinate has one active step size, in slot 0, and m inactive ones. All values here are
+log(η / η_max).
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from evojax_robust.core import samplers
+from evojax_robust.core.kernels import elementwise, materialize
+
+MAX_INACTIVE = 255
+
+
+class Trace(NamedTuple):
+    """How one slot of an offspring's stack comes about."""
+
+    row: Array  # the row of the parent's `with_sums` that the moves bring into the slot
+    share: Array  # the factor on that value: 1, or a uniform draw for a log-uniform refill
+    touches: Array  # how many operators touched the slot, each perturbing it once
+
+
+class Operators(NamedTuple):
+    """Duplication, deletion and inversion (eq. 3.4 to 3.6), drawn independently, in that order."""
+
+    inactive: int  # m
+    p_duplicate: Array
+    p_delete: Array
+    p_invert: Array
+    log_uniform: bool
+
+    def draw(self, word: Array) -> Array:
+        """The moves of one coordinate of one offspring, packed into an int32.
+
+        Bit 0 is duplication and bit 1 deletion. The next 8 hold l₀, the slot that inversion swaps
+        with the active one (0 for no inversion), and the last 21 a uniform draw for the refill.
+        """
+        duplicate, u = samplers.decide(samplers.uniform(word), self.p_duplicate)
+        delete, u = samplers.decide(u, self.p_delete)
+        invert, u = samplers.decide(u, self.p_invert)
+        whole = jnp.floor(u * self.inactive)
+        fields = (
+            duplicate,
+            delete,
+            jnp.where(invert, whole + 1, 0),
+            (u * self.inactive - whole) * 2**21,
+        )
+        a, b, c, d = (field.astype(jnp.int32) for field in fields)
+        return a | b << 1 | c << 2 | d << 10
+
+    def trace(self, moves: Array, slot: Array | int) -> Trace:
+        """Undo the moves, last first: so one slot is built without building the others."""
+        duplicate, delete, partner = moves & 1, (moves >> 1) & 1, (moves >> 2) & MAX_INACTIVE
+        swapped = (partner > 0) & ((slot == 0) | (slot == partner))
+        row = jnp.where(swapped, partner - slot, slot) + delete
+        refilled = row > self.inactive
+        row = jnp.where(refilled, row + duplicate, jnp.maximum(row - duplicate, 0))
+        uniform = (moves >> 10).astype(jnp.float32) * 2.0**-21
+        share = jnp.where(refilled & self.log_uniform, uniform, 1.0)
+        touches = duplicate + delete + swapped.astype(jnp.int32)
+        return Trace(row, share, touches.astype(jnp.float32))
+
+
+def with_sums(stack: Array) -> Array:
+    """Append to `stack` [1 + m, ...] the capped sum of eq. 3.5: without, then after, duplication.
+
+    A duplication makes the active value inactive and drops the last one.
+    """
+    middle = [elementwise(_log_sum, *stack[1:-1])] if len(stack) > 2 else []
+    sums = [
+        elementwise(lambda *parts: jnp.minimum(_log_sum(*parts), 0.0), end, *middle)
+        for end in (stack[-1], stack[0])
+    ]
+    return materialize(jnp.concatenate([part.ravel() for part in (stack, *sums)]))
+
+
+def _log_sum(*logs: Array) -> Array:
+    top = functools.reduce(jnp.maximum, logs)
+    return top + jnp.log(functools.reduce(jnp.add, [jnp.exp(log - top) for log in logs]))

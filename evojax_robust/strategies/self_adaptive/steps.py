@@ -1,0 +1,84 @@
+"""The range of a step size, and the mutation that it scales."""
+
+import dataclasses
+import itertools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from evojax_robust.core import checks, samplers
+from evojax_robust.core.layout import PyTree
+from evojax_robust.core.pytree import is_traced, pytree_dataclass
+from evojax_robust.core.space import Space
+
+MUTATIONS = {"gaussian": samplers.normal, "cauchy": samplers.cauchy}
+
+#: Where the box is open, the default `max_step` is this many times the default first step.
+_OPEN_HEADROOM = 1000.0
+
+
+class StepRange(NamedTuple):
+    """Step sizes are kept in float32 as log(η / η_max), which cannot underflow and has no unit."""
+
+    ceiling: Array  # η_max, [n]
+    log_floor: Array  # [n], or [1] if isotropic
+    log_initial: Array  # likewise
+
+    def sizes(self, log_steps: Array) -> Array:
+        """The step sizes [members, n] that `log_steps` stand for."""
+        return self.ceiling[None] * jnp.exp(log_steps.astype(self.ceiling.dtype))
+
+
+@pytree_dataclass
+class StepSettings:
+    """The step-size hyperparameters: each a number, a vector or a pytree like the solution."""
+
+    min_step: PyTree = dataclasses.field(default=0.0, kw_only=True)
+    max_step: PyTree = dataclasses.field(default=None, kw_only=True)
+    init_step: PyTree = dataclasses.field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        checks.non_negative("min_step", self.min_step)
+        for name in ("init_step", "max_step"):
+            if getattr(self, name) is not None:
+                checks.positive(name, getattr(self, name))
+        self._check(None)
+
+    def _check(self, space: Space | None) -> None:
+        """Compare the settings: two numbers at once, anything else when `space` is known."""
+        steps = {name: getattr(self, name) for name in ("min_step", "init_step", "max_step")}
+        known = {k: v for k, v in steps.items() if v is not None and not is_traced(v)}
+        if space is None:
+            known = {k: v for k, v in known.items() if np.isscalar(v)}
+        else:
+            known = {k: space.layout.spread(k, v) for k, v in known.items()}
+        for low, high in itertools.combinations(known, 2):
+            if np.any(known[low] > known[high]):
+                raise ValueError(
+                    f"{low} ({steps[low]}) is above {high} ({steps[high]}); they must satisfy "
+                    "min_step <= init_step <= max_step."
+                )
+
+    def _step_range(self, space: Space, isotropic: bool) -> StepRange:
+        floor = space.spread("min_step", self.min_step)
+        if self.max_step is None:
+            initial = space.step
+            ceiling = jnp.where(space.is_open, _OPEN_HEADROOM * initial, initial)
+        else:
+            initial = ceiling = space.spread("max_step", self.max_step)
+        if self.init_step is not None:
+            initial = space.spread("init_step", self.init_step)
+        initial = jnp.maximum(initial, floor)
+        if self.max_step is None:
+            ceiling = jnp.maximum(ceiling, initial)
+        if isotropic:  # one factor scales the first steps, until any of them reaches a limit
+            ceiling = initial * jnp.min(ceiling / initial)
+
+        def relative_log(step: Array) -> Array:
+            smallest = np.finfo(step.dtype).tiny
+            log = jnp.log(jnp.clip(step / ceiling, smallest, 1)).astype(jnp.float32)
+            return jnp.max(log, keepdims=True) if isotropic else log
+
+        return StepRange(ceiling, relative_log(floor), relative_log(initial))
