@@ -1,0 +1,31 @@
+"""Black-box optimisation by evolution, in JAX.
+
+The public API is what this module, `problems` and `diagnostics` list in `__all__`.
+"""
+
+from evojax_robust import diagnostics, problems
+from evojax_robust.core.bounds import Box
+from evojax_robust.core.space import Population
+from evojax_robust.engine.minimize import minimize
+from evojax_robust.engine.store import load
+from evojax_robust.engine.sweep import sweep
+from evojax_robust.problems.problem import Problem
+from evojax_robust.strategies.self_adaptive import CEP, CES, FEP, FES, REP, RES, OnePlusOne
+
+__all__ = [
+    "CEP",
+    "CES",
+    "FEP",
+    "FES",
+    "REP",
+    "RES",
+    "Box",
+    "OnePlusOne",
+    "Population",
+    "Problem",
+    "diagnostics",
+    "load",
+    "minimize",
+    "problems",
+    "sweep",
+]

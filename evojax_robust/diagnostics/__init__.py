@@ -1,0 +1,6 @@
+"""Pure functions of a population, for use under `jit`, `vmap` and `scan`."""
+
+from evojax_robust.diagnostics.shape import hotelling_t2, hotelling_t2_of_mean, pca
+from evojax_robust.diagnostics.steps import step_size_statistics
+
+__all__ = ["hotelling_t2", "hotelling_t2_of_mean", "pca", "step_size_statistics"]

@@ -1,0 +1,167 @@
+"""A batch of trials in flight, and what the host has collected of them."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from evojax_robust.core import ranking
+from evojax_robust.engine import loop, records, stopping
+from evojax_robust.engine.job import Job
+from evojax_robust.engine.report import Report
+
+
+class Batch:
+    """Trials that advance together: one on CPU, all of a job's on an accelerator."""
+
+    def __init__(self, job: Job, numbers: range) -> None:
+        self.job, self.numbers = job, numbers
+        self.generation = 0
+        self.running = True
+        self._trials: Any = None
+        self._standing = loop.Standing(*np.zeros((3, len(numbers)), int))
+        self._history: dict[str, np.ndarray] = {}  # [generation or snapshot, trial, ...]
+        self._final: Report | None = None
+
+    def compile(self) -> None:
+        """Compile all that the job's batches will call, in the caller's thread and JAX context."""
+        job, strategy = self.job, self.job.strategy
+        with jax.enable_x64(job.task.x64):
+            trials = self._start()
+            if job.settings.jit:
+                args = strategy, job.limits, trials, np.int32(0)
+                job.compile(loop.advance, (job.plan,), *args, donate=True)
+            for name, when in job.schedule.items():
+                if when is not None:
+                    job.compile(loop.snapshot, (job.wide, (name,)), strategy, trials)
+            x = self._outcome(trials).x
+            if job.reserved and job.settings.jit:
+                job.compile(loop.judge, (job.plan,), trials, x, np.int32(0))
+
+    def advance(self, count: int) -> None:
+        """Run up to `count` more generations; fewer if a snapshot is due or the records fill."""
+        job, first = self.job, self.generation
+        due = [g - first for when in job.schedule.values() for g in when or () if g > first]
+        with jax.enable_x64(job.task.x64):
+            if self._trials is None:
+                self._trials = self._start()
+                self._make_room_for_snapshots()
+            self._trials, *collected = self._run(min([count, *due]))
+            standing, table = jax.device_get(collected)
+            self._standing = loop.Standing(*map(np.atleast_1d, standing))
+            self.generation = int(self._standing.generation.max())
+            for name, rows in table.items():
+                self._append(name, first, rows[: self.generation - first])
+            self._take_snapshots()
+        if not np.any(self._standing.status == stopping.RUNNING):
+            self.finish()
+
+    def finish(self) -> None:
+        """End the trials, those still running as stopped by the callback, and free the device."""
+        if self.running:
+            self._final, self._trials, self.running = self._report(final=True), None, False
+            self._history = {}
+
+    def report(self) -> Report:
+        """The results, or those so far."""
+        return self._final or self._report(final=False)
+
+    def share_done(self) -> float:
+        """How much of the budget is spent, from 0 to 1."""
+        budget, standing = self.job.settings.budget, self._standing
+        generations = self.generation / (budget.generations or np.inf)
+        evaluations = standing.evaluations.max() / (budget.evaluations or np.inf)
+        return float(max(generations, evaluations)) if self.running else 1.0
+
+    def _start(self) -> loop.Trial:
+        job = self.job
+        keys = np.stack([job.settings.key(number) for number in self.numbers])
+        args = job.strategy, job.limits, job.task.space, job.task.given
+        return job.call(loop.start, (job.wide,), *args, keys if job.wide else keys[0])
+
+    def _run(self, count: int) -> Any:
+        job, strategy = self.job, self.job.strategy
+        if job.settings.jit:
+            args = strategy, job.limits, self._trials, np.int32(count)
+            return job.call(loop.advance, (job.plan,), *args, donate=True)
+        state = job.call(loop.ask, (), strategy, self._trials)
+        fitness = self._observe_on_host(state.asked, state.repeats, state.random)
+        return job.call(loop.tell, (job.plan,), strategy, job.limits, state, fitness)
+
+    def _observe_on_host(self, *args: Any) -> np.ndarray:
+        task = self.job.task
+        return task.objective.observe_on_host(self.job.settings.executor, task.space.layout, *args)
+
+    def _outcome(self, trials: loop.Trial) -> loop.Outcome:
+        job = self.job
+        return job.call(loop.outcome, (job.wide, job.reserved > 0), job.strategy, trials)
+
+    def _append(self, name: str, first: int, rows: np.ndarray) -> None:
+        rows = rows if self.job.wide else rows[:, None]
+        kept = self._history.get(name, rows[:0].copy())
+        if len(kept) < first + len(rows):  # doubling keeps a long run linear
+            kept = np.concatenate(
+                [kept, np.empty((max(len(kept), len(rows)), *rows.shape[1:]), rows.dtype)]
+            )
+        kept[first : first + len(rows)] = rows
+        self._history[name] = kept
+
+    def _make_room_for_snapshots(self) -> None:
+        for name, when in self.job.schedule.items():
+            if when is not None:
+                value = self._snapshot(name)
+                self._history[name] = np.full((len(when), *value.shape), np.nan, value.dtype)
+
+    def _take_snapshots(self) -> None:
+        for name, when in self.job.schedule.items():
+            if when is not None and self.generation in when:
+                self._history[name][when.index(self.generation)] = self._snapshot(name)
+
+    def _snapshot(self, name: str) -> np.ndarray:
+        job = self.job
+        value = job.call(loop.snapshot, (job.wide, (name,)), job.strategy, self._trials)[name]
+        return np.asarray(value) if job.wide else np.asarray(value)[None]
+
+    def _report(self, final: bool) -> Report:
+        job, standing, sign = self.job, self._standing, self.job.task.objective.sign
+        with jax.enable_x64(job.task.x64):
+            found = self._outcome(self._trials)
+            judged = self._judge(found.x) if final and job.reserved else None
+        x, cost, survivors, survivor_cost = (
+            np.array(a if job.wide else np.asarray(a)[None]) for a in found
+        )
+        best, status = ranking.to_fitness(cost), standing.status
+        if final:
+            status = np.where(status == stopping.RUNNING, stopping.CALLBACK, status)
+            status = np.where(best == np.inf, stopping.ALL_INF, status)
+            status = np.where(np.isnan(best), stopping.ALL_NAN, status)
+        if job.reserved:
+            best = np.full_like(best, np.nan) if judged is None else judged
+        return Report(
+            x=x,
+            fun=sign * best,
+            evaluations=standing.evaluations.astype(np.int64) + (job.reserved if final else 0),
+            generations=standing.generation.astype(np.int64),
+            status=np.array(stopping.STATUSES)[status],
+            survivors=survivors,
+            survivor_fitness=sign * ranking.to_fitness(survivor_cost),
+            history={name: self._collected(name) for name in job.schedule},
+        )
+
+    def _judge(self, x: jax.Array) -> np.ndarray:
+        job, count = self.job, np.int32(self.job.reserved)
+        if job.settings.jit:
+            return np.atleast_1d(job.call(loop.judge, (job.plan,), self._trials, x, count))
+        random = self._trials.state.random.advance()
+        points = np.broadcast_to(x, (count, len(x)))
+        return self._observe_on_host(points, np.ones(count, int), random).mean(keepdims=True)
+
+    def _collected(self, name: str) -> np.ndarray:
+        """A record as [trial, generation, ...]; a diagnostic is NaN once its trial has stopped."""
+        when = self.job.schedule[name] or range(1, self.generation + 1)
+        values = self._history[name][: len(when)].swapaxes(0, 1).copy()
+        if name not in records.ALWAYS:
+            values[np.array(when) > self._standing.generation[:, None]] = np.nan
+        if records.RECORDS[name].is_fitness:
+            values *= self.job.task.objective.sign
+        return values.astype(np.int64) if name == "evaluations" else values

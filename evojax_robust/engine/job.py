@@ -1,0 +1,182 @@
+"""One strategy on one problem: checked first, compiled later."""
+
+import dataclasses
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jax.typing import DTypeLike
+
+from evojax_robust.core import checks
+from evojax_robust.core.space import Population, Space, Start, prepare
+from evojax_robust.core.strategy import Strategy
+from evojax_robust.engine import loop, placement, records
+from evojax_robust.engine.objective import Objective
+from evojax_robust.engine.stopping import Budget
+from evojax_robust.problems.problem import Problem
+
+#: Roughly the operations that a strategy spends on one coordinate of one member.
+_STRATEGY_FLOPS = 100
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """The arguments that `minimize` and `sweep` share, checked."""
+
+    budget: Budget
+    trials: int | None  # None for one trial that reports no trial axis
+    seed: tuple[int, ...]
+    maximize: bool
+    dtype: DTypeLike | None
+    jit: bool
+    executor: Executor | None
+    schedule: records.Schedule
+
+    @classmethod
+    def checked(
+        cls,
+        *,
+        generations: int | None = None,
+        evaluations: int | None = None,
+        target: float | None = None,
+        trials: int | None = None,
+        seed: Any = 0,
+        maximize: bool = False,
+        dtype: DTypeLike | None = None,
+        jit: bool = True,
+        executor: Executor | None = None,
+        record: records.RecordArgument = None,
+    ) -> Self:
+        """Validate the user's arguments."""
+        for name, flag in ("maximize", maximize), ("jit", jit):
+            if not isinstance(flag, bool | np.bool_):
+                raise TypeError(f"{name} must be True or False, got {flag!r}.")
+        if executor is not None and not hasattr(executor, "map"):
+            raise TypeError(f"executor must be a concurrent.futures.Executor, got {executor!r}.")
+        if executor is not None and jit:
+            raise ValueError("executor runs plain Python objectives: pass jit=False with it.")
+        budget = Budget.checked(generations, evaluations, target)
+        trials = None if trials is None else checks.count("trials", trials)
+        schedule = records.schedule(record, budget.generations)
+        return cls(budget, trials, _entropy(seed), maximize, dtype, jit, executor, schedule)
+
+    def key(self, trial: int) -> np.ndarray:
+        """The key of a trial, which depends on the seed and its number alone."""
+        return np.random.SeedSequence(self.seed, spawn_key=(trial,)).generate_state(2)
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """A problem, flattened and traced."""
+
+    objective: Objective
+    space: Space
+    given: Start
+    x64: bool
+
+    @classmethod
+    def checked(cls, problem: Problem, settings: Settings) -> Self:
+        """Validate the bounds, the start and the objective."""
+        x0 = problem.x0
+        if settings.maximize and isinstance(x0, Population) and x0.fitness is not None:
+            x0 = Population(x0.x, -np.asarray(x0.fitness, float))
+        dtype, x64 = placement.precision(x0, settings.dtype)
+        with jax.enable_x64(x64):
+            space, given = prepare(x0, problem.bounds, dtype)
+            objective = Objective.checked(problem, space.layout, settings.maximize, settings.jit)
+        return cls(objective, space, given, x64)
+
+
+class Job:
+    """All the trials of one strategy, with one set of hyperparameters, on one task."""
+
+    def __init__(self, strategy: Strategy[Any], task: Task, settings: Settings) -> None:
+        require_strategy(strategy)
+        self.task, self.settings = task, settings
+        self.wide = placement.is_wide() and settings.jit
+        objective, layout, budget = task.objective, task.space.layout, settings.budget
+        with jax.enable_x64(task.x64):
+            strategy._check(task.space)
+            # One dtype for all hyperparameters, or 0 and 0.5 in a grid would compile twice.
+            self.strategy = jax.device_put(jax.tree.map(lambda v: np.asarray(v, float), strategy))
+            limits = budget.limits(layout.dtype, objective.sign, 0)
+            state, reports = _preview.eval_shape(self.strategy, limits, task.space, task.given)
+            self.rows = len(state.repeats)
+            self.reserved = budget.final_observations(self.rows) if objective.stochastic else 0
+            self.limits = budget.limits(layout.dtype, objective.sign, self.reserved)
+        if budget.evaluations is not None and budget.evaluations < self.rows + self.reserved:
+            raise ValueError(
+                f"evaluations={budget.evaluations} does not cover one generation of "
+                f"{type(strategy).__name__}: raise it to {self.rows + self.reserved} or more, or "
+                "use a smaller population."
+            )
+        self.schedule = {
+            name: when
+            for name, when in settings.schedule.items()
+            if records.RECORDS[name].needs in (None, *reports)
+        }
+        recorded = tuple(name for name, when in self.schedule.items() if when is None)
+        self.plan = loop.Plan(objective, recorded, self.wide)
+        work = self.rows * (objective.flops + _STRATEGY_FLOPS * layout.size)
+        self._one_core = settings.trials is not None or work < placement.HEAVY_GENERATION
+        self._compiled: dict[Any, Callable[..., Any]] = {}
+
+    def call(
+        self,
+        function: Callable[..., Any],
+        static: tuple[Any, ...],
+        *args: Any,
+        donate: bool = False,
+    ) -> Any:
+        """`function(*static, *args)`, compiled; `donate` gives up the buffers of the trials."""
+        return self.compile(function, static, *args, donate=donate)(*args)
+
+    def compile(
+        self,
+        function: Callable[..., Any],
+        static: tuple[Any, ...],
+        *args: Any,
+        donate: bool = False,
+    ) -> Callable[..., Any]:
+        """Compile ahead of `call`. JAX's own caches share the work between equal jobs."""
+        if (function, static) not in self._compiled:
+            trials = [len(static) + i for i, a in enumerate(args) if isinstance(a, loop.Trial)]
+            jitted = placement.jitted(
+                function, len(static), self._one_core, trials[0] if donate else None
+            )
+            self._compiled[function, static] = jitted.lower(*static, *args).compile()
+        return self._compiled[function, static]
+
+
+def require_strategy(strategy: Any) -> None:
+    """Refuse anything but an instance of a strategy."""
+    if isinstance(strategy, type) and issubclass(strategy, Strategy):
+        raise TypeError(f"strategy must be an instance: write {strategy.__name__}().")
+    if not isinstance(strategy, Strategy):
+        raise TypeError(f"strategy must be a strategy such as RES(), got {strategy!r:.80}.")
+
+
+def require_records(jobs: Iterable[Job], settings: Settings) -> None:
+    """Refuse a record that none of the strategies can give."""
+    missing = set(settings.schedule).difference(*(job.schedule for job in jobs))
+    if missing:
+        raise ValueError(f"No strategy in this run has {sorted(missing)}; remove it from record.")
+
+
+@jax.jit
+def _preview(strategy: Strategy[Any], *args: Any) -> Any:
+    limits, space, given = args
+    state = loop.start(False, strategy, limits, space, given, np.zeros(2, np.uint32)).state  # type: ignore[arg-type]
+    return state, strategy._reports(state)
+
+
+def _entropy(seed: Any) -> tuple[int, ...]:
+    if seed is None:
+        return (int(np.random.default_rng().integers(2**63)),)
+    if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
+        seed = jax.random.key_data(seed)
+    if getattr(seed, "dtype", None) == np.uint32 and np.ndim(seed) == 1:
+        return tuple(map(int, seed))
+    return (checks.count("seed", seed, 0),)

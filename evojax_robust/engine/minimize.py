@@ -1,0 +1,128 @@
+"""Minimise one objective in one call."""
+
+import dataclasses
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import Any
+
+import jax
+import numpy as np
+from jax.typing import DTypeLike
+
+from evojax_robust.core.layout import PyTree
+from evojax_robust.core.space import Population
+from evojax_robust.core.strategy import Strategy
+from evojax_robust.engine import driver
+from evojax_robust.engine.job import Job, Settings, Task, require_records
+from evojax_robust.engine.objective import as_problem
+from evojax_robust.engine.records import RecordArgument
+from evojax_robust.engine.report import Report
+from evojax_robust.problems.problem import Problem
+from evojax_robust.strategies.self_adaptive import RES
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    """What `minimize` found, as NumPy values. With `trials=N` every array leads with an axis of N.
+
+    Attributes:
+        x: The best solution seen, a pytree like `x0`; for a stochastic problem, the centre of the
+            final population.
+        fun: The objective at `x`; for a stochastic problem, the mean of fresh observations there.
+        evaluations: How many observations were made.
+        generations: How many generations ran, the first population included.
+        status: Why the trial ended: "target", "generations", "evaluations" or "callback";
+            "all_nan" or "all_inf" if no better value was ever seen; "running" in a callback.
+        history: "best" (of the current population), "best_so_far", "evaluations" and whatever
+            `record` named, each with a row for each generation.
+        population: The final survivors with their fitness; pass it as `x0` to go on from there.
+    """
+
+    x: PyTree
+    fun: Any
+    evaluations: Any
+    generations: Any
+    status: Any
+    history: dict[str, np.ndarray] = dataclasses.field(repr=False)
+    population: Population = dataclasses.field(repr=False)
+
+
+def minimize(
+    objective: Callable[..., Any] | Problem,
+    x0: PyTree = None,
+    *,
+    bounds: Any = None,
+    strategy: Strategy[Any] | None = None,
+    generations: int | None = None,
+    evaluations: int | None = None,
+    target: float | None = None,
+    trials: int | None = None,
+    seed: int | jax.Array | None = 0,
+    maximize: bool = False,
+    dtype: DTypeLike | None = None,
+    jit: bool = True,
+    executor: Executor | None = None,
+    record: RecordArgument = None,
+    callback: Callable[[Result], object] | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Minimise a function by evolution.
+
+    >>> import evojax_robust as er
+    >>> result = er.minimize(lambda x: ((x - 1) ** 2).sum(), bounds=[(-5, 5)] * 3, target=1e-12)
+    >>> result.status, result.x.round(4)
+    ('target', array([1., 1., 1.]))
+
+    Args:
+        objective: Maps one solution to a scalar; or a `Problem`.
+        x0: A starting point (an array or any pytree) or a `Population`.
+        bounds: A `Box`, `scipy.optimize.Bounds`, or a sequence of (low, high) pairs.
+        strategy: The search method. The default may improve between releases; name one for
+            results that must not change.
+        generations: The most generations for each trial; 1000 if `evaluations` is not given either.
+        evaluations: The most evaluations for each trial, never exceeded.
+        target: Stop a trial once it is this good; for a stochastic problem, once half of a
+            generation's observations are.
+        trials: Run this many independent trials.
+        seed: An integer or a JAX key; `None` for fresh entropy.
+        maximize: Seek the highest value instead.
+        dtype: "float32" or "float64". By default that of `x0`, else float64 (float32 on TPU).
+        jit: `False` calls the objective as plain Python, on NumPy arrays, one solution at a time.
+        executor: With `jit=False`, evaluates each generation in parallel.
+        record: Names to add to `history`; or a mapping from each name to the generations (counted
+            from 1) at which to record it, `None` meaning all.
+        callback: Called with the result so far after each hundredth of the budget, and at least
+            every 100 generations. A true return value stops the run.
+        progress: Whether to show a progress bar; by default, on a terminal.
+    """
+    settings = Settings.checked(
+        generations=generations,
+        evaluations=evaluations,
+        target=target,
+        trials=trials,
+        seed=seed,
+        maximize=maximize,
+        dtype=dtype,
+        jit=jit,
+        executor=executor,
+        record=record,
+    )
+    task = Task.checked(as_problem(objective, x0, bounds), settings)
+    job = Job(RES(recombination="paired") if strategy is None else strategy, task, settings)
+    require_records([job], settings)
+    return driver.run([job], lambda reports: _result(job, *reports), callback, progress)
+
+
+def _result(job: Job, report: Report) -> Result:
+    if job.settings.trials is None:
+        report = jax.tree.map(lambda a: a[0] if a.ndim > 1 else a[0].item(), report)
+    layout = job.task.space.layout
+    return Result(
+        x=layout.unflatten(report.x),
+        fun=report.fun,
+        evaluations=report.evaluations,
+        generations=report.generations,
+        status=report.status,
+        history=report.history,
+        population=Population(layout.unflatten(report.survivors), report.survivor_fitness),
+    )

@@ -1,0 +1,82 @@
+"""How trials meet the hardware: batches, threads, compiler settings and precision."""
+
+import functools
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.typing import DTypeLike
+
+from evojax_robust.core.layout import PyTree, float_dtypes
+from evojax_robust.core.space import first_solution
+
+# A generation takes microseconds, less than it costs XLA to share one among threads. So each
+# trial stays on one core, and the cores run different trials.
+_ONE_CORE_OPTIONS: dict[str, str | bool] = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    "xla_cpu_copy_insertion_use_region_analysis": True,
+}
+
+#: From about this many operations a generation, a lone trial gains from XLA's own threads.
+HEAVY_GENERATION = 2e7
+
+
+def is_wide() -> bool:
+    """Whether trials run as one `vmap`, as suits an accelerator.
+
+    On CPU each trial runs alone: it stays in cache, stops when it is done, takes only one branch
+    of a `cond`, and gives the same bits whatever other trials there are.
+    """
+    return jax.default_backend() != "cpu"
+
+
+def cores() -> int:
+    """How many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def precision(x0: PyTree, dtype: DTypeLike | None) -> tuple[np.dtype | None, bool]:
+    """The dtype to impose on the solution, if any, and whether the run needs JAX's 64-bit mode."""
+    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+    if dtype is None:
+        given = [] if x0 is None else float_dtypes(first_solution(x0))
+        if given:
+            return None, x64 or np.float64 in given
+        dtype = np.float32 if jax.default_backend() == "tpu" else np.float64
+    try:
+        chosen = np.dtype(dtype)
+    except TypeError:
+        chosen = None
+    if chosen not in (np.float32, np.float64):
+        raise ValueError(f"dtype must be 'float32' or 'float64', got {dtype!r}.")
+    return chosen, x64 or chosen == np.float64
+
+
+@functools.cache
+def jitted(function: Callable[..., Any], static: int, one_core: bool, donate: int | None) -> Any:
+    """`function` under `jit`, with its first `static` arguments static."""
+    tuned = one_core and jax.default_backend() == "cpu"
+    return jax.jit(
+        function,
+        static_argnums=range(static),
+        donate_argnums=donate,
+        compiler_options=_known_options() if tuned else None,
+    )
+
+
+@functools.cache
+def _known_options() -> dict[str, str | bool]:
+    """The settings that this XLA accepts; they are tuning, and come and go between versions."""
+    probe = jax.jit(lambda x: x).lower(np.int32(0))
+
+    def accepted(options: dict[str, str | bool]) -> bool:
+        try:
+            probe.compile(options)
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    return {name: value for name, value in _ONE_CORE_OPTIONS.items() if accepted({name: value})}

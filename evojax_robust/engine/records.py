@@ -1,0 +1,102 @@
+"""What can be recorded of a generation. Only what is asked for is ever traced."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from evojax_robust import diagnostics
+from evojax_robust.core import checks, ranking
+from evojax_robust.core.strategy import State, Strategy
+
+#: Names, each with the generations at which to record it, or None for every generation.
+Schedule = dict[str, tuple[int, ...] | None]
+RecordArgument = str | Iterable[str] | Mapping[str, Iterable[int] | int | None] | None
+
+
+class Generation(NamedTuple):
+    """A generation that has just been told."""
+
+    state: State[Any]
+    fitness: Array  # of state.asked
+    survivors: Array
+    survivor_cost: Array
+    reports: dict[str, Array]
+
+
+class Record(NamedTuple):
+    """One recordable quantity."""
+
+    compute: Callable[[Generation], Array]
+    dims: tuple[str, ...] = ()
+    is_fitness: bool = False  # if so, its sign is turned back after maximising
+    needs: str | None = None  # a report that the strategy must make
+
+
+def _report(name: str, dims: tuple[str, ...] = ()) -> Record:
+    return Record(lambda g: g.reports[name], dims, needs=name)
+
+
+def _step_size(statistic: str) -> Record:
+    def compute(g: Generation) -> Array:
+        return getattr(diagnostics.step_size_statistics(g.reports["step_sizes"]), statistic)
+
+    return Record(compute, needs="step_sizes")
+
+
+def _pca(matrix: str, part: str, *dims: str) -> Record:
+    return Record(lambda g: getattr(diagnostics.pca(g.state.asked, matrix), part), dims)
+
+
+ALWAYS = "best", "best_so_far", "evaluations"
+RECORDS = {
+    "best": Record(lambda g: ranking.to_fitness(jnp.min(g.survivor_cost)), is_fitness=True),
+    "best_so_far": Record(lambda g: g.state.best_fitness, is_fitness=True),
+    "evaluations": Record(lambda g: g.state.evaluations),
+    "population": Record(lambda g: g.state.asked, ("member", "coordinate")),
+    "fitness": Record(lambda g: g.fitness, ("member",), is_fitness=True),
+    "survivors": Record(lambda g: g.survivors, ("survivor", "coordinate")),
+    "t2": Record(lambda g: diagnostics.hotelling_t2(g.state.asked), ("member",)),
+    "pca_scores": _pca("covariance", "scores", "member", "component"),
+    "pca_rates": _pca("covariance", "rates", "component"),
+    "pca_correlation_scores": _pca("correlation", "scores", "member", "component"),
+    "pca_correlation_rates": _pca("correlation", "rates", "component"),
+    "step_sizes": _report("step_sizes", ("survivor", "coordinate")),
+    "step_size": _step_size("mean"),
+    "step_size_min": _step_size("minimum"),
+    "step_size_max": _step_size("maximum"),
+    "step_size_spread": _step_size("spread"),
+}
+
+
+def measure(
+    names: Iterable[str], strategy: Strategy[Any], state: State[Any], fitness: Array
+) -> dict[str, Array]:
+    """The named quantities of the generation just told."""
+    generation = Generation(state, fitness, *strategy._members(state), strategy._reports(state))
+    return {name: RECORDS[name].compute(generation) for name in names}
+
+
+def schedule(record: RecordArgument, last: int | None) -> Schedule:
+    """Check the user's `record` for a run that ends by generation `last`."""
+    if not isinstance(record, Iterable | None):
+        raise TypeError(f"record must be a list of names, such as ['step_size']; got {record!r}.")
+    if not isinstance(record, Mapping):
+        record = dict.fromkeys([record] if isinstance(record, str) else record or ())
+    chosen: Schedule = dict.fromkeys(ALWAYS)
+    for name, when in record.items():
+        checks.choice("record", name, RECORDS)
+        if when is None:
+            chosen[name] = None
+            continue
+        if name in ALWAYS:
+            raise ValueError(f"{name!r} is recorded at every generation; leave it out of record.")
+        listed = when if isinstance(when, Iterable) else [when]
+        at = sorted({checks.count(f"A generation in record[{name!r}]", g) for g in listed})
+        if not at or (last is not None and at[-1] > last):
+            raise ValueError(
+                f"record[{name!r}] must list generations from 1 to {last or 'the last'}, got {at}."
+            )
+        chosen[name] = tuple(at)
+    return chosen

@@ -1,0 +1,51 @@
+"""Results on the host, and how those of different lengths are put together."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from evojax_robust.engine import records
+
+
+class Report(NamedTuple):
+    """The results of some trials, flat and in the user's sign. Every array leads with trials."""
+
+    x: np.ndarray
+    fun: np.ndarray
+    evaluations: np.ndarray
+    generations: np.ndarray
+    status: np.ndarray
+    survivors: np.ndarray
+    survivor_fitness: np.ndarray
+    history: dict[str, np.ndarray]
+
+
+def merge(reports: list[Report]) -> Report:
+    """The reports of one job's batches as one."""
+    fields = {
+        name: np.concatenate([getattr(report, name) for report in reports])
+        for name in Report._fields
+        if name != "history"
+    }
+    history = {}
+    for name in reports[0].history:
+        parts = [report.history[name] for report in reports]
+        length = max(part.shape[1] for part in parts)
+        history[name] = np.concatenate(
+            [pad(name, part, (len(part), length, *part.shape[2:])) for part in parts]
+        )
+    return Report(**fields, history=history)
+
+
+def pad(name: str, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Extend the record `name` to `shape`.
+
+    The best values and the evaluations keep their last value, so that a median over trials stays
+    meaningful after some have stopped. Anything else is padded with NaN.
+    """
+    if values.shape == shape:
+        return values
+    widths = [(0, wanted - size) for wanted, size in zip(shape, values.shape, strict=True)]
+    if name in records.ALWAYS:
+        return np.pad(values, widths, "edge")
+    return np.pad(values, widths, constant_values=np.nan)

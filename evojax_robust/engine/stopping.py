@@ -1,0 +1,86 @@
+"""When a trial ends, and the status that says why."""
+
+import dataclasses
+import math
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from evojax_robust.core import checks
+
+STATUSES = "running", "target", "generations", "evaluations", "callback", "all_nan", "all_inf"
+RUNNING, TARGET, GENERATIONS, EVALUATIONS, CALLBACK, ALL_NAN, ALL_INF = range(len(STATUSES))
+
+DEFAULT_GENERATIONS = 1000
+
+#: How often the recommended point of a stochastic problem is observed afresh, for `fun`.
+FINAL_OBSERVATIONS = 32
+
+
+class Limits(NamedTuple):
+    """A budget as the generation loop sees it: data, so that another budget compiles nothing."""
+
+    generations: Array
+    evaluations: Array
+    target: Array  # as a cost; NaN, which nothing reaches, for none
+
+    def status(self, reached: Array, generation: Array, spent: Array, next_cost: Array) -> Array:
+        """Whether a trial goes on, given how many evaluations its next generation would take."""
+        status = jnp.where(next_cost > self.evaluations - spent, EVALUATIONS, RUNNING)
+        status = jnp.where(generation >= self.generations, GENERATIONS, status)
+        return jnp.where(reached, TARGET, status).astype(jnp.int32)
+
+
+@dataclasses.dataclass(frozen=True)
+class Budget:
+    """What each trial may spend, and the value at which it may stop."""
+
+    generations: int | None
+    evaluations: int | None
+    target: float | None
+
+    @classmethod
+    def checked(
+        cls, generations: int | None, evaluations: int | None, target: float | None
+    ) -> Self:
+        """Validate the user's arguments and apply the default."""
+        if generations is None and evaluations is None:
+            generations = DEFAULT_GENERATIONS
+        if target is not None:
+            checks.values("target", target, lambda v: ~np.isnan(v), "a number")
+            if np.ndim(target):
+                raise ValueError(f"target must be one number, got {target!r}.")
+        return cls(
+            None if generations is None else checks.count("generations", generations),
+            None if evaluations is None else checks.count("evaluations", evaluations),
+            None if target is None else float(target),
+        )
+
+    def final_observations(self, rows: int) -> int:
+        """The evaluations set aside to judge a stochastic result: at most a twentieth."""
+        if self.evaluations is None:
+            return FINAL_OBSERVATIONS
+        return max(1, min(FINAL_OBSERVATIONS, self.evaluations // 20, self.evaluations - rows))
+
+    def expected_generations(self, rows: int) -> int:
+        """How long a trial lasts if every generation evaluates `rows` points."""
+        return int(min(self.generations or math.inf, (self.evaluations or math.inf) / rows)) or 1
+
+    def limits(self, dtype: np.dtype, sign: float, reserved: int) -> Limits:
+        """The limits for a search in `dtype` that minimises `sign` times the objective."""
+        counter = jax.dtypes.canonicalize_dtype(int)
+        most = int(np.iinfo(counter).max)
+        for name in ("generations", "evaluations"):
+            if (getattr(self, name) or 0) > most:
+                fix = "lower it, or pass dtype='float64'" if counter == np.int32 else "lower it"
+                raise ValueError(f"{name} above {most:,} cannot be counted in {counter}: {fix}.")
+        exact = math.nan if self.target is None else sign * self.target
+        with np.errstate(over="ignore"):
+            target = dtype.type(exact)
+        if float(target) > exact:
+            target = np.nextafter(target, dtype.type(-np.inf))
+        counts = self.generations or most, (self.evaluations or most) - reserved
+        return jax.device_put(Limits(*(counter.type(c) for c in counts), target))  # type: ignore[call-arg]

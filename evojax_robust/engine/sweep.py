@@ -1,0 +1,142 @@
+"""Many independent trials of many strategies on many problems."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import Executor
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jax.typing import DTypeLike
+
+from evojax_robust.core import checks
+from evojax_robust.core.layout import PyTree
+from evojax_robust.engine import driver
+from evojax_robust.engine import grid as grids
+from evojax_robust.engine.dataset import to_dataset
+from evojax_robust.engine.job import Job, Settings, Task, require_records, require_strategy
+from evojax_robust.engine.objective import as_problem
+from evojax_robust.engine.records import RecordArgument
+from evojax_robust.problems.problem import Problem
+
+if TYPE_CHECKING:
+    import xarray
+
+
+def sweep(
+    strategies: Any,
+    problems: Any,
+    *,
+    grid: Mapping[str, Iterable[Any]] | None = None,
+    trials: int = 1,
+    x0: PyTree = None,
+    bounds: Any = None,
+    generations: int | None = None,
+    evaluations: int | None = None,
+    target: float | None = None,
+    seed: int | jax.Array | None = 0,
+    maximize: bool = False,
+    dtype: DTypeLike | None = None,
+    jit: bool = True,
+    executor: Executor | None = None,
+    record: RecordArgument = None,
+    callback: Callable[["xarray.Dataset"], object] | None = None,
+    progress: bool | None = None,
+) -> "xarray.Dataset":
+    """Run independent trials of every strategy on every problem at every point of a grid.
+
+    Trial i draws from (seed, i) alone: strategies of equal size start from the same points and,
+    on CPU, its result is the same to the last bit however many other trials there are.
+
+    >>> import evojax_robust as er
+    >>> data = er.sweep(er.FES(), er.problems.sphere(3), grid={"min_step": [0.1, 1e-6]},
+    ...                 trials=4, generations=50)
+    >>> dict(data["best"].sizes)
+    {'strategy': 1, 'problem': 1, 'min_step': 2, 'trial': 4, 'generation': 50}
+
+    Args:
+        strategies: A dict from labels to strategies, a list of them, or one.
+        problems: Likewise, of `Problem`s or functions.
+        grid: Lists of values for hyperparameters; every combination runs. Numeric ones share one
+            compilation. A strategy that lacks one runs once, and its result is repeated.
+        trials: How many trials for each combination.
+        x0, bounds: If given, they replace those of every problem.
+        callback: As in `minimize`, but called with the dataset so far.
+        generations, evaluations, target, seed, maximize, dtype, jit, executor, record, progress:
+            As in `minimize`.
+
+    Returns:
+        A dataset over strategy, problem, the grid's names and trial. It holds `fun`, `x`
+        (flattened), `status` and `generations`; and by generation `best`, `best_so_far`,
+        `evaluations` and whatever `record` names.
+    """
+    settings = Settings.checked(
+        generations=generations,
+        evaluations=evaluations,
+        target=target,
+        trials=checks.count("trials", trials),
+        seed=seed,
+        maximize=maximize,
+        dtype=dtype,
+        jit=jit,
+        executor=executor,
+        record=record,
+    )
+    strategies = grids.labelled("strategies", strategies, lambda s: type(s).__name__)
+    problems = grids.labelled("problems", problems, lambda p: as_problem(p, None, None).name)
+    problems = {label: as_problem(p, x0, bounds) for label, p in problems.items()}
+    return Sweep(strategies, problems, grid, settings).run(callback, progress)
+
+
+class Sweep:
+    """A sweep, checked in full before any of it compiles or runs.
+
+    `overrides` gives, by a problem's label, hyperparameters that hold for that problem alone.
+    """
+
+    def __init__(
+        self,
+        strategies: dict[str, Any],
+        problems: dict[str, Problem],
+        grid: Mapping[str, Iterable[Any]] | None,
+        settings: Settings,
+        overrides: Mapping[str, Mapping[str, Any]] | None = None,
+    ) -> None:
+        for strategy in strategies.values():
+            require_strategy(strategy)
+        values = grids.checked(grid, strategies.values())
+        if both := set(values) & set(settings.schedule):
+            raise ValueError(f"{both.pop()!r} cannot be both in grid and in record; drop one.")
+        tasks = {label: Task.checked(problem, settings) for label, problem in problems.items()}
+        self.settings = settings
+        self.axes = {"strategy": np.array(list(strategies)), "problem": np.array(list(problems))}
+        self.axes |= {name: grids.coordinate(axis) for name, axis in values.items()}
+        self.jobs: list[Job] = []
+        self.cells: list[int] = []  # for each combination, in order, its job
+
+        numbers: dict[tuple[Any, ...], int] = {}
+        for label, problem, *point in itertools.product(strategies, problems, *values.values()):
+            strategy = strategies[label]
+            wanted = {**(overrides or {}).get(problem, {}), **dict(zip(values, point, strict=True))}
+            changes = {k: v for k, v in wanted.items() if k in grids.hyperparameters(strategy)}
+            identity = label, problem, *(changes.get(name) for name in values)
+            if identity not in numbers:
+                numbers[identity] = len(self.jobs)
+                try:
+                    varied = dataclasses.replace(strategy, **changes)
+                    self.jobs.append(Job(varied, tasks[problem], settings))
+                except (TypeError, ValueError) as error:
+                    at = f" with {changes}" if changes else ""
+                    kind = TypeError if isinstance(error, TypeError) else ValueError
+                    raise kind(f"{label} on {problem}{at}: {error}") from error
+            self.cells.append(numbers[identity])
+        require_records(self.jobs, settings)
+
+    def run(
+        self, callback: Callable[["xarray.Dataset"], object] | None, progress: bool | None
+    ) -> "xarray.Dataset":
+        """Run it."""
+        present = functools.partial(to_dataset, self.axes, self.cells, self.settings)
+        return driver.run(self.jobs, present, callback, progress)

@@ -1,0 +1,90 @@
+"""The eleven test problems of Matsumura 2002, Table 4.2. Every minimum is 0."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from evojax_robust.core import checks
+from evojax_robust.core.bounds import Box
+from evojax_robust.problems import formulas
+from evojax_robust.problems.problem import Problem
+
+
+def on_cube(formula: Callable[[Array], Array], dim: int, edge: float, at: float = 0.0) -> Problem:
+    """The problem of `formula` on [-edge, edge]^dim, whose optimum has every coordinate `at`."""
+    dim, name = checks.count("dim", dim), formula.__name__
+
+    def fn(x: ArrayLike) -> Array:
+        return formula(as_vector(name, x, dim))
+
+    box = Box(np.full(dim, -edge), np.full(dim, edge))
+    return Problem(fn, box, name=name, optimum=np.full(dim, at))
+
+
+def as_vector(name: str, x: ArrayLike, dim: int) -> Array:
+    """`x` as a floating-point vector, which must have `dim` coordinates."""
+    vector = jnp.asarray(x)
+    if vector.shape != (dim,):
+        raise ValueError(
+            f"{name} takes one point of shape ({dim},), got {vector.shape}. "
+            "For a population, use jax.vmap(problem)."
+        )
+    return vector if jnp.issubdtype(vector.dtype, jnp.floating) else vector.astype(float)
+
+
+def sphere(dim: int) -> Problem:
+    """Σ xᵢ² on [-100, 100]."""
+    return on_cube(formulas.sphere, dim, 100.0)
+
+
+def schwefel_2_22(dim: int) -> Problem:
+    """Σ |xᵢ| + Π |xᵢ| on [-10, 10]."""
+    return on_cube(formulas.schwefel_2_22, dim, 10.0)
+
+
+def schwefel_1_2(dim: int) -> Problem:
+    """Σᵢ (Σ_{j ≤ i} xⱼ)² on [-100, 100]."""
+    return on_cube(formulas.schwefel_1_2, dim, 100.0)
+
+
+def schwefel_2_21(dim: int) -> Problem:
+    """max |xᵢ| on [-100, 100]."""
+    return on_cube(formulas.schwefel_2_21, dim, 100.0)
+
+
+def rosenbrock(dim: int) -> Problem:
+    """Σ 100 (xᵢ₊₁ - xᵢ²)² + (xᵢ - 1)² on [-30, 30]; the optimum is at (1, ..., 1)."""
+    return on_cube(formulas.rosenbrock, checks.count("dim", dim, 2), 30.0, at=1.0)
+
+
+def step(dim: int) -> Problem:
+    """Σ ⌊xᵢ + 0.5⌋² on [-100, 100]."""
+    return on_cube(formulas.step, dim, 100.0)
+
+
+def rastrigin(dim: int) -> Problem:
+    """Σ xᵢ² - 10 cos 2πxᵢ + 10 on [-5.12, 5.12]."""
+    return on_cube(formulas.rastrigin, dim, 5.12)
+
+
+def ackley(dim: int) -> Problem:
+    """20 + e - 20 exp(-0.2 √mean xᵢ²) - exp(mean cos 2πxᵢ) on [-32, 32]."""
+    return on_cube(formulas.ackley, dim, 32.0)
+
+
+def griewank(dim: int) -> Problem:
+    """Σ xᵢ² / 4000 - Π cos(xᵢ / √i) + 1 on [-600, 600]."""
+    return on_cube(formulas.griewank, dim, 600.0)
+
+
+def penalized_1(dim: int) -> Problem:
+    """The first penalised function (P8) on [-50, 50]; the optimum is at (-1, ..., -1)."""
+    return on_cube(formulas.penalized_1, dim, 50.0, at=-1.0)
+
+
+def penalized_2(dim: int) -> Problem:
+    """The second penalised function (P16) on [-50, 50]; the optimum is at (1, ..., 1)."""
+    return on_cube(formulas.penalized_2, dim, 50.0, at=1.0)

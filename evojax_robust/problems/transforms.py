@@ -1,0 +1,111 @@
+"""Shifted, rotated and noisy versions of any problem."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from evojax_robust.core import checks
+from evojax_robust.core.layout import Layout, PyTree
+from evojax_robust.core.space import Space, prepare
+from evojax_robust.problems.problem import Problem
+
+
+def shifted(problem: Problem, offset: PyTree = None, *, seed: int = 0) -> Problem:
+    """`f(x - offset)`, within the same bounds.
+
+    Args:
+        problem: The problem to shift.
+        offset: A number, a vector or a pytree. By default it is drawn from `seed`, so that a
+            known optimum lands uniformly in the middle 80% of the box; failing a known optimum
+            or a side of the box, uniformly within the default first step size.
+        seed: Picks the instance.
+    """
+    space, optimum = _geometry(problem)
+    if offset is not None:
+        checks.values("offset", offset, np.isfinite, "finite")
+        shift = space.layout.spread("offset", offset, 0.0)
+    else:
+        draw = np.random.default_rng(checks.count("seed", seed, 0)).uniform(-1, 1, len(space.step))
+        shift = np.where(space.lower < space.upper, draw * space.step, 0.0)
+        if optimum is not None:
+            middle = space.lower / 2 + space.upper / 2
+            shift = np.where(space.is_open, shift, middle + 4 * shift - optimum)
+    moved = None
+    if optimum is not None:
+        if np.any((optimum + shift < space.lower) | (optimum + shift > space.upper)):
+            raise ValueError(f"offset moves the optimum of {problem.name} outside its bounds.")
+        moved = space.layout.unflatten(optimum + shift)
+    return _moved(problem, "shifted", lambda x: x - shift.astype(x.dtype), moved)
+
+
+def rotated(problem: Problem, *, seed: int = 0) -> Problem:
+    """`f(c + R (x - c))` for a uniformly random rotation R, within the same bounds.
+
+    The centre c is the optimum if that is known, so that it stays in place, and else the origin.
+    """
+    space, optimum = _geometry(problem)
+    dim = space.layout.size
+    centre = np.zeros(dim) if optimum is None else optimum
+    generator = np.random.default_rng([checks.count("seed", seed, 0), dim])
+    q, r = np.linalg.qr(generator.standard_normal((dim, dim)))
+    matrix = q * np.sign(np.diag(r))
+    matrix[:, 0] *= np.linalg.slogdet(matrix).sign
+
+    def turn(x: Array) -> Array:
+        c = centre.astype(x.dtype)
+        return c + jnp.dot(matrix.astype(x.dtype), x - c, precision="highest")
+
+    return _moved(problem, "rotated", turn, problem.optimum)
+
+
+def noisy(problem: Problem, sigma: PyTree, kind: str = "additive") -> Problem:
+    """A stochastic version: `f(x) + σ N(0, 1)`, or with `kind="input"`, `f(x + σ N(0, I))`.
+
+    For input noise `sigma` may differ by coordinate, and `f` may be called outside the bounds.
+    """
+    _require_problem(problem)
+    checks.choice("kind", kind, ("additive", "input"))
+    checks.non_negative("sigma", sigma)
+    if kind == "additive" and np.ndim(sigma):
+        raise ValueError("sigma must be one number for additive noise.")
+
+    def fn(x: PyTree, key: Array) -> Array:
+        key, inner = jax.random.split(key) if problem.stochastic else (key, None)
+        layout = Layout.of(x)
+        if kind == "additive":
+            noise = jax.random.normal(key, (), layout.dtype)
+            return problem(x, inner) + jnp.asarray(sigma, layout.dtype) * noise
+        spread = jnp.asarray(layout.spread("sigma", sigma, 0.0), layout.dtype)
+        noise = spread * jax.random.normal(key, spread.shape, layout.dtype)
+        return problem(layout.unflatten(layout.flatten(x) + noise), inner)
+
+    return dataclasses.replace(problem, fn=fn, stochastic=True, name=f"noisy {problem.name}")
+
+
+def _require_problem(problem: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"problem must be a Problem, got {problem!r:.80}; build one with "
+            "Problem(fn, bounds=...) or problems.sphere(30)."
+        )
+
+
+def _geometry(problem: Problem) -> tuple[Space, np.ndarray | None]:
+    """The search space and the flat optimum, as float64 NumPy."""
+    _require_problem(problem)
+    with jax.enable_x64(True), jax.ensure_compile_time_eval():
+        space = jax.device_get(prepare(problem.x0, problem.bounds, np.float64)[0])
+    return space, None if problem.optimum is None else space.layout.flatten(problem.optimum)
+
+
+def _moved(problem: Problem, how: str, move: Callable[[Array], Array], optimum: PyTree) -> Problem:
+    def fn(x: PyTree, key: Array | None = None) -> Array:
+        layout = Layout.of(x)
+        return problem(layout.unflatten(move(layout.flatten(x))), key)
+
+    return dataclasses.replace(problem, fn=fn, name=f"{how} {problem.name}", optimum=optimum)
