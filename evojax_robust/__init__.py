@@ -10,7 +10,7 @@ from evojax_robust.engine.minimize import minimize
 from evojax_robust.engine.store import load
 from evojax_robust.engine.sweep import sweep
 from evojax_robust.problems.problem import Problem
-from evojax_robust.strategies.self_adaptive import CEP, CES, FEP, FES, REP, RES, OnePlusOne
+from evojax_robust.strategies import CEP, CES, FEP, FES, REP, RES, OnePlusOne
 
 __all__ = [
     "CEP",

@@ -18,7 +18,7 @@ from evojax_robust.engine.objective import as_problem
 from evojax_robust.engine.records import RecordArgument
 from evojax_robust.engine.report import Report
 from evojax_robust.problems.problem import Problem
-from evojax_robust.strategies.self_adaptive import RES
+from evojax_robust.strategies import RES
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -108,9 +108,15 @@ def minimize(
         record=record,
     )
     task = Task.checked(as_problem(objective, x0, bounds), settings)
-    job = Job(RES(recombination="paired") if strategy is None else strategy, task, settings)
+    job = Job(_default_strategy(task) if strategy is None else strategy, task, settings)
     require_records([job], settings)
     return driver.run([job], lambda reports: _result(job, *reports), callback, progress)
+
+
+def _default_strategy(task: Task) -> Strategy[Any]:
+    if task.objective.stochastic:  # keeping parents would keep their lucky observations
+        return RES(mutation="gaussian", recombination="paired")
+    return RES(mutation="gaussian", selection="plus")
 
 
 def _result(job: Job, report: Report) -> Result:

@@ -81,7 +81,7 @@ class Objective:
     def observe_on_host(
         self, executor: Executor | None, layout: Layout, points: Any, repeats: Any, random: Random
     ) -> np.ndarray:
-        """`observe` for a plain Python objective: one call for each observation, none for padding."""
+        """`observe` in plain Python: one call for each observation, and none for padding."""
         layout, points, repeats = jax.device_get((layout, points, repeats))
         wanted = np.arange(repeats.max())[:, None] < repeats
         repeat, row = np.nonzero(wanted)

@@ -1,0 +1,87 @@
+"""Convergence plots: the median over trials, within its quartiles, on a log scale."""
+
+import math
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from evojax_robust.analysis.summary import combinations, grid_names, quantiles
+
+_MOST_POINTS = 1500
+_LINE_STYLES = "-", "--", "-.", ":"
+
+
+def convergence_figure(data: xr.Dataset, x: str = "generation") -> Figure:
+    """A panel for each problem, with a curve for each strategy.
+
+    If there is a grid, each strategy has its own panel and each grid point a curve. `x` is
+    "generation" or "evaluations".
+    """
+    varied = grid_names(data)
+    panels = list(combinations(data, ["problem", "strategy"] if varied else ["problem"]))
+    curves = list(combinations(data, varied or ["strategy"]))
+    columns = data.sizes["strategy"] if varied else min(len(panels), 3)
+    rows = math.ceil(len(panels) / columns)
+    figure = Figure(figsize=(max(3.6 * columns, 6), 2.7 * rows + 1), layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False, sharey="row" if varied else False).ravel()
+    for ax, panel in zip(axes, panels, strict=False):
+        shown = data[["best", "evaluations"]].sel(problem=panel["problem"])
+        floor = _set_scale(ax, shown["best"].values)
+        for number, curve in enumerate(curves):
+            chosen = {k: v for k, v in (panel | curve).items() if k != "problem"}
+            _draw(ax, shown.sel(chosen), x, floor, number)
+        if "target" in data.attrs and data.attrs["target"] > floor:
+            ax.axhline(data.attrs["target"], color="0.4", linewidth=0.8, linestyle=":")
+        ax.set_title(": ".join(panel.values()), parse_math=False, fontsize="medium")
+        ax.grid(alpha=0.25)
+    for ax in axes[len(panels) :]:
+        ax.remove()
+    figure.supxlabel(x, fontsize="medium")
+    figure.supylabel("best value: median and quartiles", fontsize="medium")
+    labels = [_label(curve) for curve in curves]
+    legend = figure.legend(
+        axes[0].lines[: len(curves)],
+        labels,
+        loc="outside upper center",
+        ncols=max(1, int(10 * figure.get_figwidth() / (max(map(len, labels)) + 8))),
+        frameon=False,
+    )
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+    return figure
+
+
+def _set_scale(ax: Axes, values: np.ndarray) -> float:
+    """Choose the scale for `values`, and return the height at which to draw an exact zero."""
+    finite = values[np.isfinite(values)]
+    smallest = np.abs(finite[finite != 0]).min(initial=np.inf)
+    if not np.isfinite(smallest):
+        return -np.inf
+    if finite.min() < 0:
+        ax.set_yscale("symlog", linthresh=max(smallest, 1e-6 * -finite.min()))
+        return -np.inf
+    ax.set_yscale("log")
+    floor = float(smallest) / 10
+    if finite.min() == 0:
+        where = ax.get_yaxis_transform()
+        ax.text(0.01, floor, "exactly 0", transform=where, va="bottom", size="x-small", c="0.4")
+    return floor
+
+
+def _draw(ax: Axes, trials: xr.Dataset, x: str, floor: float, number: int) -> None:
+    length = trials.sizes["generation"]
+    trials = trials.isel(generation=np.unique(np.linspace(0, length - 1, _MOST_POINTS).astype(int)))
+    at = trials["generation"] if x == "generation" else trials["evaluations"].max("trial")
+    band = quantiles(trials["best"].values, [0.25, 0.5, 0.75], bool(trials.attrs.get("maximize")))
+    low, median, high = np.where(np.isfinite(band), np.maximum(band, floor), np.nan)
+    colour = colormaps["tab10"](number % 10)
+    ax.plot(at, median, color=colour, linestyle=_LINE_STYLES[number % len(_LINE_STYLES)])
+    ax.fill_between(at, low, high, color=colour, alpha=0.2, linewidth=0)
+
+
+def _label(curve: dict[str, Any]) -> str:
+    return curve.get("strategy") or ", ".join(f"{name} = {value}" for name, value in curve.items())

@@ -1,0 +1,1 @@
+"""Study files: a sweep written down in TOML, and the studies that ship with the package."""
