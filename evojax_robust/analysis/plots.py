@@ -36,6 +36,7 @@ def convergence_figure(data: xr.Dataset, x: str = "generation") -> Figure:
             _draw(ax, shown.sel(chosen), x, floor, number)
         if "target" in data.attrs and data.attrs["target"] > floor:
             ax.axhline(data.attrs["target"], color="0.4", linewidth=0.8, linestyle=":")
+            _note(ax, data.attrs["target"], "target")
         ax.set_title(": ".join(panel.values()), parse_math=False, fontsize="medium")
         ax.grid(alpha=0.25)
     for ax in axes[len(panels) :]:
@@ -67,9 +68,13 @@ def _set_scale(ax: Axes, values: np.ndarray) -> float:
     ax.set_yscale("log")
     floor = float(smallest) / 10
     if finite.min() == 0:
-        where = ax.get_yaxis_transform()
-        ax.text(0.01, floor, "exactly 0", transform=where, va="bottom", size="x-small", c="0.4")
+        _note(ax, floor, "exactly 0")
     return floor
+
+
+def _note(ax: Axes, height: float, text: str) -> None:
+    where = ax.get_yaxis_transform()
+    ax.text(0.99, height, text, transform=where, ha="right", va="bottom", size="small", c="0.3")
 
 
 def _draw(ax: Axes, trials: xr.Dataset, x: str, floor: float, number: int) -> None:

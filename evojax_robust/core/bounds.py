@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from evojax_robust.core.layout import PyTree, as_solution
+from evojax_robust.core.layout import PyTree, as_solution, float_dtypes
 from evojax_robust.core.pytree import pytree_dataclass
 
 
@@ -55,7 +55,8 @@ def template(box: Box) -> PyTree:
     sides = as_solution(box.lower), as_solution(box.upper)
 
     def detail(side: PyTree) -> tuple[int, int]:
-        return sum(map(np.size, jax.tree.leaves(side))), jax.tree.structure(side).num_nodes
+        structure: Any = jax.tree.structure(side)
+        return sum(map(np.size, jax.tree.leaves(side))), structure.num_nodes
 
     fuller = max(sides, key=detail)
     if detail(fuller) == (1, 1) and all(np.ndim(side) == 0 for side in sides):
@@ -65,4 +66,6 @@ def template(box: Box) -> PyTree:
         )
     if detail(fuller) == (1, 1):
         fuller = max(sides, key=np.ndim)
-    return jax.tree.map(lambda a: a if np.result_type(a).kind not in "iu" else a * 1.0, fuller)
+    # Integer bounds enclose real numbers too. With no float at all, `Layout` picks the dtype.
+    dtype = max(float_dtypes(sides), key=lambda d: d.itemsize, default=np.dtype(int))
+    return jax.tree.map(lambda a: a if float_dtypes(a) else np.zeros(np.shape(a), dtype), fuller)

@@ -159,7 +159,7 @@ class Layout:
 def as_solution(tree: PyTree) -> PyTree:
     """A plain list or tuple of numbers (or of rows of numbers) is an array, as in SciPy."""
     if type(tree) in (list, tuple) and tree:
-        rows = [as_solution(row) if type(row) in (list, tuple) else None for row in tree]
+        rows: list[Any] = [as_solution(row) if type(row) in (list, tuple) else None for row in tree]
         if all(isinstance(item, numbers.Real) for item in tree) or all(
             isinstance(row, np.ndarray) and row.shape == np.shape(rows[0]) for row in rows
         ):

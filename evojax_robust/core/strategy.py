@@ -67,14 +67,16 @@ class Strategy(abc.ABC, Generic[Search]):
         """
         if not hasattr(key, "dtype"):
             raise TypeError(f"key must be a JAX key, such as jax.random.key(0); got {key!r}.")
-        return self._start(Random.from_key(key), *prepare(x0, bounds))
+        space, start = prepare(x0, bounds)
+        self._check(space)
+        return self._start(Random.from_key(key), space, start)
 
     def ask(self, state: State[Search]) -> tuple[PyTree, State[Search]]:
         """Propose a population: a pytree like `x0` with a leading axis, inside the bounds.
 
         Pass the returned state to `tell`. Its `repeats` says how often to observe each row.
         """
-        state = self._ask(state.replace(random=state.random.advance()))
+        state = self._propose(state)
         return state.space.layout.unflatten(state.asked), state
 
     def tell(
@@ -91,13 +93,8 @@ class Strategy(abc.ABC, Generic[Search]):
         """
         fitness = _one_for_each_row("fitness", fitness, state)
         if feasible is not None:
-            always = _one_for_each_row("feasible", feasible, state) >= 1
-            fitness = jnp.where(always | jnp.isnan(fitness), fitness, np.inf)
-        cost = jnp.where(state.repeats > 0, ranking.to_cost(fitness), np.inf)
-        observed = jnp.sum(state.repeats, dtype=state.evaluations.dtype)
-        return self._learn(state, cost).replace(
-            generation=state.generation + 1, evaluations=state.evaluations + observed
-        )
+            feasible = _one_for_each_row("feasible", feasible, state)
+        return self._observe(state, fitness, feasible)
 
     def recommend(self, state: State[Search]) -> PyTree:
         """The best point seen so far, as a pytree like `x0`."""
@@ -131,8 +128,10 @@ class Strategy(abc.ABC, Generic[Search]):
         """Quantities of the strategy's own that can be recorded, by name."""
         return {}
 
+    # The transitions are jitted here, so that a plain Python ask/tell loop is fast too.
+
+    @jax.jit(inline=True)
     def _start(self, random: Random, space: Space, start: Start) -> State[Search]:
-        self._check(space)
         first, search = self._init(random, space, start)
         state = State(
             space=space,
@@ -148,8 +147,26 @@ class Strategy(abc.ABC, Generic[Search]):
         )
         if start.points is None or start.cost is None:
             return state
-        rows = np.arange(len(first)) % len(start.cost)
-        return self._learn(state.replace(asked=start.points[rows]), start.cost[rows])
+        # A scored population is told at once; any rows that it leaves empty rank last.
+        points, cost = start.points[: len(first)], start.cost[: len(first)]
+        cost = jnp.pad(cost, (0, len(first) - len(cost)), constant_values=np.inf)
+        return self._learn(state.replace(asked=first.at[: len(points)].set(points)), cost)
+
+    @jax.jit(inline=True)
+    def _propose(self, state: State[Search]) -> State[Search]:
+        return self._ask(state.replace(random=state.random.advance()))
+
+    @jax.jit(inline=True)
+    def _observe(
+        self, state: State[Search], fitness: Array, feasible: Array | None
+    ) -> State[Search]:
+        if feasible is not None:
+            fitness = jnp.where((feasible >= 1) | jnp.isnan(fitness), fitness, np.inf)
+        cost = jnp.where(state.repeats > 0, ranking.to_cost(fitness), np.inf)
+        observed = jnp.sum(state.repeats, dtype=state.evaluations.dtype)
+        return self._learn(state, cost).replace(
+            generation=state.generation + 1, evaluations=state.evaluations + observed
+        )
 
     def _learn(self, state: State[Search], cost: Array) -> State[Search]:
         winner = jax.lax.argmin(cost, 0, np.dtype(np.int32))

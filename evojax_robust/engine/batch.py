@@ -153,7 +153,7 @@ class Batch:
         if job.settings.jit:
             return np.atleast_1d(job.call(loop.judge, (job.plan,), self._trials, x, count))
         random = self._trials.state.random.advance()
-        points = np.broadcast_to(x, (count, len(x)))
+        points = np.broadcast_to(x, (job.reserved, len(x)))
         return self._observe_on_host(points, np.ones(count, int), random).mean(keepdims=True)
 
     def _collected(self, name: str) -> np.ndarray:

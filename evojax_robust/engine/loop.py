@@ -29,11 +29,11 @@ class Trial(NamedTuple):
 
 
 class Standing(NamedTuple):
-    """What the host needs to know of a trial between chunks."""
+    """What the host needs to know of a trial between chunks, in JAX or NumPy arrays."""
 
-    status: Array
-    generation: Array
-    evaluations: Array
+    status: Any
+    generation: Any
+    evaluations: Any
 
 
 class Outcome(NamedTuple):
@@ -73,7 +73,7 @@ def advance(
     """Run `count` generations, or until every trial has stopped, or the records are full."""
 
     def generation(trial: Trial) -> Trial:
-        state = strategy.ask(trial.state)[1]
+        state = strategy._propose(trial.state)
         fitness = plan.objective.observe(
             state.space.layout, state.asked, state.repeats, state.random
         )
@@ -105,7 +105,7 @@ def advance(
 
 def ask(strategy: Strategy[Any], trial: Trial) -> State[Any]:
     """The first half of a generation whose objective is evaluated outside JAX."""
-    return strategy.ask(trial.state)[1]
+    return strategy._propose(trial.state)
 
 
 def tell(
@@ -162,7 +162,7 @@ def _tell(
 
 def _status(strategy: Strategy[Any], limits: Limits, state: State[Any], reached: Array) -> Array:
     # Asking ahead is free: the compiler drops all of it that `repeats` does not depend on.
-    next_cost = jnp.sum(strategy.ask(state)[1].repeats, dtype=state.evaluations.dtype)
+    next_cost = jnp.sum(strategy._propose(state).repeats, dtype=state.evaluations.dtype)
     return limits.status(reached, state.generation, state.evaluations, next_cost)
 
 

@@ -65,7 +65,8 @@ def _sweep(table: dict[str, Any]) -> Sweep:
             "upgrade evojax_robust."
         )
     _require_keys(table, _KEYS)
-    run = {"trials": 1} | {key: table[key] for key in _RUN_KEYS if table.get(key) is not None}
+    run = {key: table[key] for key in _RUN_KEYS if table.get(key) is not None}
+    run.setdefault("trials", 1)
     if isinstance(run.get("record"), dict):
         run["record"] = {name: None if at == "all" else at for name, at in run["record"].items()}
 

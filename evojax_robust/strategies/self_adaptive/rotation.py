@@ -1,6 +1,7 @@
 """Correlated mutation: a product of n(n - 1)/2 plane rotations (Schwefel 1981; Rudolph 1992)."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +42,7 @@ def rotate(vectors: Array, angles: Array) -> Array:
     sign = np.sign(axis - partner).astype(np.float32)[..., None]
     cos, sin = jnp.cos(angles.T), jnp.sin(angles.T)
 
-    def turn(v: Array, this_round: tuple[Array, Array, Array]) -> tuple[Array, None]:
+    def turn(v: Array, this_round: tuple[Any, ...]) -> tuple[Array, None]:
         partner, plane, sign = this_round
         own = jnp.where(sign == 0, 1, cos[plane]).astype(v.dtype)
         return own * v + (sign * sin[plane]).astype(v.dtype) * v[partner], None

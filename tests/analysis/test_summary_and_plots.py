@@ -1,0 +1,53 @@
+import io
+
+import numpy as np
+import pytest
+import xarray as xr
+
+from evojax_robust.analysis.plots import convergence_figure
+from evojax_robust.analysis.summary import quantiles, summary
+
+
+def dataset(best, label="A", **attrs):
+    """One strategy on one problem, from curves [trial, generation]."""
+    best, dims = np.array(best, float)[None, None], ("strategy", "problem", "trial", "generation")
+    generation = np.arange(1, best.shape[-1] + 1)
+    variables = {
+        "best": (dims, best),
+        "evaluations": (dims, np.broadcast_to(10 * generation, best.shape)),
+        "fun": (dims[:3], best[..., -1]),
+        "generations": (dims[:3], 1 + np.argmin(best, axis=-1)),
+        "status": (dims[:3], np.where(best[..., -1] <= 1, "target", "generations")),
+    }
+    coords = {"strategy": [label], "problem": [label], "generation": generation}
+    return xr.Dataset(variables, coords, attrs)
+
+
+def test_quantiles_are_numpys_with_nan_as_the_worst():
+    values, shares = np.random.default_rng(0).normal(size=(10, 3)), [0.25, 0.5, 0.75]
+    np.testing.assert_allclose(quantiles(values, shares, False), np.quantile(values, shares, 0))
+    assert quantiles(np.array([1, 2, np.nan]), [0.5], False) == 2
+    assert quantiles(np.array([1, 2, np.nan]), [0.5], True) == 1
+
+
+def test_summary():
+    row = summary(dataset([[9, 9, 0], [1, 1, 1], [9, 8, 7]], target=1.0)).iloc[0]
+    assert row.tolist() == ["A", "A", 1, 0.5, 4, "2/3", "2"]
+
+
+def test_the_curve_is_the_median_and_zero_is_drawn_below_all_else():
+    figure = convergence_figure(dataset([[100, 1, 0], [300, 10, 0], [200, 5, 3]]), "evaluations")
+    (ax,) = figure.axes
+    assert ax.get_yscale() == "log"
+    np.testing.assert_allclose(ax.lines[0].get_xydata(), [[10, 200], [20, 5], [30, 0.1]])
+    assert [text.get_text() for text in ax.texts] == ["exactly 0"]
+
+
+@pytest.mark.parametrize(
+    ("best", "scale"), [([[3, -2]], "symlog"), ([[0, 0]], "linear"), ([[np.nan, np.inf]], "linear")]
+)
+def test_awkward_values_and_labels_are_drawn(best, scale):
+    figure = convergence_figure(dataset(best, label=r"_a $\nonsense$"))
+    figure.savefig(io.BytesIO())
+    assert figure.axes[0].get_yscale() == scale
+    assert figure.legends[0].get_texts()[0].get_text() == r"_a $\nonsense$"

@@ -1,0 +1,74 @@
+"""The parts of the protocol that serve strategies with varying observations and feasibility."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import evojax_robust as er
+from evojax_robust.core.pytree import pytree_dataclass
+from evojax_robust.core.strategy import Strategy
+
+
+@pytree_dataclass
+class Uneven(Strategy):
+    """Always asks for 0, 1 and 2: never, once, and as often as there have been generations."""
+
+    def _init(self, random, space, start):
+        return jnp.arange(3, dtype=space.layout.dtype)[:, None], jnp.zeros(3, space.layout.dtype)
+
+    def _ask(self, state):
+        return state.replace(repeats=jnp.array([0, 1, 1 + state.generation], jnp.int32))
+
+    def _tell(self, state, cost):
+        return cost
+
+    def _members(self, state):
+        return state.asked, state.search
+
+
+@pytest.mark.parametrize("jit", [True, False])
+def test_only_real_observations_count(jit):
+    result = er.minimize(lambda x: x[0], [0.0], strategy=Uneven(), evaluations=19, jit=jit)
+    assert result.history["evaluations"].tolist() == [2, 5, 9, 14]
+    assert (result.fun, result.status) == (1, "evaluations")
+
+
+def test_repeats_are_independent_and_averaged():
+    problem = er.Problem(lambda x, key: x[0] + jax.random.normal(key), x0=[0.0], stochastic=True)
+    result = er.minimize(problem, strategy=Uneven(), generations=9, trials=400, record="fitness")
+    fitness = result.history["fitness"][:, -1]
+    assert np.isnan(fitness[:, 0]).all()
+    np.testing.assert_allclose(fitness[:, 1:].mean(axis=0), [1, 2], atol=0.2)
+    np.testing.assert_allclose(fitness[:, 1:].std(axis=0), [1, 1 / 3], rtol=0.15)
+
+
+def test_infeasible_rows_rank_after_feasible_ones():
+    strategy = Uneven()
+    _, state = strategy.ask(strategy.init(jax.random.key(0), [0.0]))
+    state = strategy.tell(state, jnp.array([0, 1, 2]), feasible=jnp.array([True, False, True]))
+    assert (strategy.recommend(state)[0], state.best_fitness, state.evaluations) == (2, 2, 2)
+
+
+def test_a_record_that_the_strategy_lacks():
+    with pytest.raises(ValueError, match=r"No strategy in this run has \['step_size'\]"):
+        er.minimize(lambda x: x[0], [0.0], strategy=Uneven(), record=["step_size"])
+    data = er.sweep(
+        [Uneven(), er.OnePlusOne()], lambda x: x[0], x0=[0.0], generations=2, record=["step_size"]
+    )
+    assert data["step_size"].isnull().all(["problem", "trial", "generation"]).values.tolist() == [
+        True,
+        False,
+    ]
+
+
+def test_a_plain_ask_tell_loop_compiles_only_at_first(compilations):
+    strategy = er.CES(3, 12)
+    state = strategy.init(jax.random.key(0), np.ones(2))
+    for generation in range(30):
+        if generation == 1:
+            compilations.clear()
+        population, state = strategy.ask(state)
+        state = strategy.tell(state, [x @ x for x in np.asarray(population)])
+    assert not compilations
+    assert state.best_fitness < 1e-2

@@ -1,0 +1,88 @@
+import numpy as np
+import pytest
+import xarray as xr
+
+import evojax_robust as er
+from evojax_robust.engine import driver, placement
+
+STRATEGIES = {"CES": er.CES(3, 12), "RES": er.RES(3, 12)}
+SPHERE = er.problems.sphere(3)
+
+
+def test_a_grid_compiles_once_and_each_cell_is_its_own_run(compilations):
+    grid = {"min_step": [0, 1e-2], "p_delete": np.array([0.1, 0.5])}
+    problems = [er.problems.rastrigin(5), er.problems.step(2)]
+    data = er.sweep(STRATEGIES, problems, grid=grid, trials=3, generations=20, seed=4)
+    assert compilations.count("jit(advance)") == 4
+    assert data["best"].dims == ("strategy", "problem", *grid, "trial", "generation")
+    assert data["generation"].values.tolist() == list(range(1, 21))
+
+    strategy = er.RES(3, 12, min_step=1e-2, p_delete=0.5)
+    alone = er.minimize(problems[0], strategy=strategy, trials=3, generations=20, seed=4)
+    cell = data.sel(strategy="RES", problem="rastrigin", min_step=1e-2, p_delete=0.5)
+    np.testing.assert_array_equal(cell["best"], alone.history["best"])
+    np.testing.assert_array_equal(cell["x"], alone.x)
+
+    classical = data["fun"].sel(strategy="CES")
+    np.testing.assert_array_equal(classical.sel(p_delete=0.1), classical.sel(p_delete=0.5))
+    assert data["x"].sel(problem="step").count("coordinate").max() == 2
+    first = data["best"].sel(generation=1)  # strategies of equal size start alike
+    np.testing.assert_array_equal(first.sel(strategy="CES"), first.sel(strategy="RES"))
+
+
+def test_a_trial_is_the_same_whatever_the_trials_chunks_and_threads(monkeypatch):
+    options = {"generations": 40, "record": ["step_size"]}
+    many = er.sweep(STRATEGIES, SPHERE, trials=7, **options)
+    assert len(np.unique(many["fun"])) == 14
+    monkeypatch.setattr(driver, "_CHUNK_SECONDS", 0)
+    monkeypatch.setattr(placement, "cores", lambda: 1)
+    few = er.sweep(STRATEGIES, SPHERE, trials=2, **options)
+    xr.testing.assert_identical(few, many.isel(trial=[0, 1]))
+
+
+def test_the_accelerator_path_gives_the_same_results(monkeypatch):
+    """One wide vmap, run here on CPU. Rounding may differ; the course of each trial may not."""
+    problems = [SPHERE, er.problems.noisy(SPHERE, 0.1)]
+    record = {"step_size": None, "population": [2, 22]}
+    options = {"trials": 5, "generations": 25, "target": 5.0, "record": record}
+    alone = er.sweep(STRATEGIES["CES"], problems, **options)
+    assert len(np.unique(alone["generations"])) > 3
+    monkeypatch.setattr(placement, "is_wide", lambda: True)
+    xr.testing.assert_allclose(er.sweep(STRATEGIES["CES"], problems, **options), alone, rtol=1e-3)
+
+
+def test_a_grid_over_sizes_and_choices():
+    grid = {"offspring": [6, 12], "recombination": [None, "paired"]}
+    data = er.sweep(er.CES(3, 12), SPHERE, grid=grid, evaluations=60, record=["fitness"]).squeeze()
+    assert data["generations"].values.tolist() == [[10, 10], [5, 5]]
+    larger = data.sel(offspring=12, recombination="none")
+    assert larger["evaluations"].values.tolist() == [12, 24, 36, 48] + [60] * 6
+    assert larger["fitness"].count() == 60
+    assert data["fitness"].sel(offspring=6, generation=1).count("member").values.tolist() == [6, 6]
+
+
+def test_a_callback_stops_the_whole_sweep():
+    data = er.sweep(STRATEGIES, SPHERE, trials=2, callback=lambda d: d.sizes["generation"] >= 20)
+    assert np.all((data["status"] == "callback") & (data["generations"] == 20))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"grid": {"min_stp": [1]}}, "no strategy has. Did you mean 'min_step'"),
+        ({"grid": {"p_invert": [0.5, 1.5]}}, "RES on sphere.*p_invert must be a probability"),
+        ({"grid": {"parents": [3, 13]}}, "must not exceed offspring"),
+        ({"grid": {"min_step": 0.1}}, r"write \[0.1\]"),
+        ({"grid": {"min_step": []}}, "at least one value"),
+        ({"grid": {"min_step": [1, 1.0]}}, "none twice"),
+        ({"grid": {"min_step": [[1, 2, 3]]}}, "one labelled strategy for each"),
+        ({"strategies": [er.RES(), er.RES()]}, "repeats the label 'RES'"),
+        ({"strategies": {}}, "strategies is empty"),
+        ({"strategies": [er.RES]}, r"write RES\(\)"),
+        ({"problems": [SPHERE, lambda x: x]}, "x0, or finite bounds"),
+    ],
+)
+def test_errors_come_before_anything_runs(options, message, compilations):
+    with pytest.raises((TypeError, ValueError), match=message):
+        er.sweep(**{"strategies": STRATEGIES, "problems": SPHERE} | options)
+    assert not {"jit(start)", "jit(advance)"} & set(compilations)

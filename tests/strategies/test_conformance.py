@@ -1,0 +1,212 @@
+"""What every exported strategy must do. A new strategy is found here without any test code."""
+
+import dataclasses
+import functools
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import evojax_robust as er
+from evojax_robust.core.strategy import Strategy
+from evojax_robust.engine import loop
+from evojax_robust.engine.job import Job, Settings, Task
+
+EXPORTED = {
+    name: kind()
+    for name in er.__all__
+    if isinstance(kind := getattr(er, name), type) and issubclass(kind, Strategy)
+}
+# Parts that no default switches on.
+VARIANTS = {
+    "paired-plus": er.RES(recombination="paired", selection="plus", refill="sum", inactive=1),
+    "discrete-correlated": er.CES(recombination="discrete", adaptation="correlated"),
+    "intermediate-isotropic": er.CES(recombination="intermediate", adaptation="isotropic"),
+}
+STRATEGIES = EXPORTED | VARIANTS
+pytestmark = pytest.mark.parametrize("name", STRATEGIES)
+
+EVALUATIONS = 40_000
+SCALE = np.array([1e-8, 1e8, 1.0, 1.0])
+BOX = [(-2e-8, 2e-8), (-2e8, 2e8), (-2, 2), (-2, 2), (0, 0)]
+X0 = np.array([0, 0, 0, 0, 0.0])
+
+
+def landscape(x):
+    """A sphere about SCALE, in units of SCALE, plus x[4]; +inf below x[3] = -3 and NaN above 3.
+
+    Cases differ in their bounds alone, so that each strategy compiles once for all of them.
+    """
+    value = jnp.sum((x[:4] / SCALE - 1) ** 2) + x[4]
+    return jnp.where(x[3] > 3, jnp.nan, jnp.where(x[3] < -3, jnp.inf, value))
+
+
+def solve(name, x0=None, changes=(), **options):
+    """Minimise `landscape` in BOX with `changes`, checking every point that was proposed."""
+    bounds = [dict(changes).get(i, pair) for i, pair in enumerate(BOX)]
+    options = {"evaluations": EVALUATIONS, "record": ["population"]} | options
+    result = er.minimize(landscape, x0, bounds=bounds, strategy=STRATEGIES[name], **options)
+    lower, upper = np.array(bounds, float).T
+    proposed = result.history["population"]
+    assert np.all((proposed >= lower) & (proposed <= upper) & np.isfinite(proposed))
+    assert result.evaluations <= options["evaluations"]
+    return result
+
+
+def test_converges_whatever_the_scales_with_a_fixed_coordinate(name):
+    result = solve(name, target=1e-6)
+    assert result.status == "target"
+    np.testing.assert_allclose(result.x, [*SCALE, 0], rtol=1e-3)
+    assert result.fun == pytest.approx(np.sum((result.x[:4] / SCALE - 1) ** 2), rel=1e-6)
+
+
+def test_same_seed_same_result(name):
+    first, again, other = (solve(name, evaluations=2000, seed=seed) for seed in (1, 1, 2))
+    chex.assert_trees_all_equal(first.history, again.history)
+    assert np.any(first.history["population"] != other.history["population"])
+
+
+def test_optimum_on_the_boundary(name):
+    result = solve(name, changes={2: (-2, 0), 3: (1, 2)}, target=1 + 1e-5)
+    assert result.status == "target"
+
+
+def test_half_open_bounds_and_integer_start(name):
+    result = solve(name, [0, 0, 0, 0, 0], {2: (0, np.inf), 3: (-np.inf, 2)}, target=1e-6)
+    assert result.status == "target"
+
+
+def test_regions_of_nan_and_inf(name):
+    result = solve(name, changes={3: (-8, 8)}, target=1e-6)
+    assert result.status == "target"
+    best = result.history["best_so_far"]
+    assert np.all(np.diff(best[np.argmax(np.isfinite(best)) :]) <= 0)
+
+
+def test_always_nan_or_inf_is_the_status(name):
+    always_nan = solve(name, changes={3: (4, 5)}, evaluations=2000)
+    assert always_nan.status == "all_nan"
+    assert np.isnan(always_nan.fun)
+    assert np.all(np.isfinite(always_nan.x))
+    always_inf = solve(name, changes={3: (-5, -4)}, evaluations=2000)
+    assert (always_inf.status, always_inf.fun) == ("all_inf", np.inf)
+
+
+def test_a_constant_does_not_change_when_it_stops(name):
+    plain, raised = (solve(name, changes={4: (c, c)}, target=c + 1e-3) for c in (0, 1000))
+    assert plain.status == raised.status == "target"
+    assert plain.generations == raised.generations
+
+
+def test_warm_start_from_a_scored_population(name):
+    first = solve(name, target=1e-2)
+    second = solve(name, first.population, target=1e-6)
+    assert second.history["best_so_far"][0] <= np.nanmin(first.population.fitness)
+    assert second.status == "target"
+
+
+def test_one_dimension_with_the_smallest_population(name):
+    strategy = STRATEGIES[name]
+    for field in ("parents", "offspring", "population"):
+        for size in range(1, 10) if hasattr(strategy, field) else ():
+            try:
+                strategy = dataclasses.replace(strategy, **{field: size})
+                break
+            except ValueError:
+                continue
+    options = {"strategy": strategy, "generations": 200, "trials": 8, "record": ["population"]}
+    result = er.minimize(lambda x: (x[0] - 1) ** 2, bounds=[(-5, 5)], **options)
+    assert np.all(np.abs(result.history["population"]) <= 5)
+    np.testing.assert_allclose(result.fun, (result.x[:, 0] - 1) ** 2, atol=1e-15)
+    assert np.mean(result.fun) < np.mean(result.history["best"][:, 0])
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class Layer:
+    weight: jax.Array
+    count: jax.Array
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_pytrees_and_a_grid_under_jit_vmap_and_scan(name, dtype):
+    """Strictly typed, traced once, and unharmed by generations with NaN and +inf in them."""
+    strategy = STRATEGIES[name]
+    x0 = {
+        "a/b": [np.zeros((1, 2), dtype)],
+        "layer": Layer(np.zeros(1, jnp.bfloat16), np.arange(2, dtype=np.int32)),
+    }
+    rows = len(jax.eval_shape(strategy.init, jax.random.key(0), x0).repeats)
+    spoiled = np.zeros((max(200, 10_000 // rows), rows), dtype)
+    spoiled[0], spoiled[2], spoiled[4, ::2], spoiled[5, ::2] = np.nan, np.inf, np.nan, np.inf
+
+    def objective(x):
+        return jnp.sum((x["a/b"][0] - 1) ** 2) + (x["layer"].weight[0].astype(dtype) - 1) ** 2
+
+    @jax.jit
+    @jax.vmap
+    @chex.assert_max_traces(n=1)
+    def run(strategy, key):
+        def generation(state, spoil):
+            population, state = strategy.ask(state)
+            chex.assert_trees_all_equal_dtypes(population, x0)
+            chex.assert_tree_shape_prefix(population, (rows,))
+            state = strategy.tell(state, jax.vmap(objective)(population) + spoil)
+            floats = [a for a in jax.tree.leaves(state) if jnp.issubdtype(a.dtype, jnp.floating)]
+            assert max(a.dtype.itemsize for a in floats) == np.dtype(dtype).itemsize
+            return state, jnp.any(jnp.array([jnp.isnan(a).any() for a in floats]))
+
+        state = strategy.init(key, x0, bounds=er.Box(-3, 3))
+        state, poisoned = jax.lax.scan(generation, state, spoiled)
+        return strategy.recommend(state), poisoned
+
+    chex.clear_trace_counter()
+    with jax.enable_x64(True):
+        keys = jax.random.split(jax.random.key(0), 2)
+        for factors in ([1.0, 0.9], [0.95, 0.85]):
+            grid = jax.tree.map(functools.partial(np.multiply, factors), strategy)
+            with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+                best, poisoned = run(grid, keys)
+            assert not poisoned.any()
+            assert np.all(jax.vmap(objective)(best) < 1e-2)
+            np.testing.assert_array_equal(best["layer"].count, [[0, 1]] * 2)
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_the_generation_loop_lowers_for_accelerators(name, platform):
+    settings = Settings.checked(dtype="float32")
+    job = Job(STRATEGIES[name], Task.checked(er.problems.rastrigin(5), settings), settings)
+    plan = dataclasses.replace(job.plan, wide=True)
+
+    def run(keys):
+        trials = loop.start(True, job.strategy, job.limits, job.task.space, job.task.given, keys)
+        return loop.advance(plan, job.strategy, job.limits, trials, np.int32(10))[1:]
+
+    keys = jax.ShapeDtypeStruct((64, 2), np.uint32)
+    exported = jax.export.export(jax.jit(run), platforms=[platform])(keys)
+    assert exported.platforms == (platform,)
+    assert "callback" not in exported.mlir_module()
+    assert "xf64" not in exported.mlir_module()
+
+
+def test_clear_errors(name):
+    strategy, key = STRATEGIES[name], jax.random.key(0)
+    with pytest.raises(ValueError, match="lower above upper"):
+        strategy.init(key, bounds=[(1, 0)])
+    with pytest.raises(ValueError, match="x0 is outside the bounds"):
+        strategy.init(key, [2.0], bounds=[(0, 1)])
+    with pytest.raises(ValueError, match="x0, or finite bounds"):
+        strategy.init(key)
+    with pytest.raises(TypeError, match="key must be a JAX key"):
+        strategy.init(0, [0.0])
+    state = jax.eval_shape(lambda: strategy.ask(strategy.init(key, X0))[1])
+    rows = len(state.repeats)
+    for shape in (), (rows + 1,), (rows, 1):
+        with pytest.raises(ValueError, match=rf"fitness must have shape \({rows},\)"):
+            strategy.tell(state, np.zeros(shape))
+    for field in dataclasses.fields(strategy):
+        for value in (-0.1, 1.1, np.nan) if field.name.startswith("p_") else ():
+            with pytest.raises(ValueError, match=f"{field.name} must be a probability"):
+                dataclasses.replace(strategy, **{field.name: value})

@@ -1,0 +1,40 @@
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import evojax_robust as er
+from evojax_robust import strategies
+
+ROOT = Path(__file__).parents[1]
+PAGES = [
+    page
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if "```python" in page.read_text()
+]
+
+
+def test_import_is_light_and_changes_no_configuration():
+    code = """
+import sys, jax
+before = dict(jax.config.values)
+import evojax_robust
+assert not {"xarray", "matplotlib", "typer", "pandas"} & set(sys.modules)
+assert all(jax.config.values[name] == value for name, value in before.items())
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=ROOT)
+
+
+def test_every_strategy_is_exported():
+    assert set(strategies.__all__) <= set(er.__all__)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
+        exec(block, namespace)
+    assert "er" in namespace
