@@ -1,1 +1,8 @@
-"""Tables and plots of a sweep's results."""
+"""Statistical comparisons of a sweep's results, as tables."""
+
+from evojax_robust.analysis.mean_ranks import friedman
+from evojax_robust.analysis.rank_sum import compare
+from evojax_robust.analysis.run_length import success
+from evojax_robust.analysis.table import Table
+
+__all__ = ["Table", "compare", "friedman", "success"]

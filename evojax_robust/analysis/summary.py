@@ -2,19 +2,21 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
-import xarray as xr
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
 
 
-def grid_names(data: xr.Dataset) -> list[str]:
+def grid_names(data: "xr.Dataset") -> list[str]:
     """The hyperparameters that `data` varies."""
     return [str(d) for d in data["fun"].dims if d not in ("strategy", "problem", "trial")]
 
 
-def combinations(data: xr.Dataset, names: list[str]) -> Iterator[dict[str, Any]]:
+def combinations(data: "xr.Dataset", names: list[str]) -> Iterator[dict[str, Any]]:
     """Every choice of one value along each of the dimensions `names`."""
     for values in itertools.product(*(data[name].values.tolist() for name in names)):
         yield dict(zip(names, values, strict=True))
@@ -31,8 +33,10 @@ def quantiles(values: np.ndarray, shares: list[float], maximize: bool) -> np.nda
         return np.where(below == above, below, (1 - weight) * below + weight * above)
 
 
-def summary(data: xr.Dataset) -> pd.DataFrame:
+def summary(data: "xr.Dataset") -> "pd.DataFrame":
     """The final values' median and quartiles and, if there was a target, how it was reached."""
+    import pandas as pd
+
     maximize, rows = bool(data.attrs.get("maximize")), []
     for cell in combinations(data, ["problem", "strategy", *grid_names(data)]):
         trials = data[["fun", "status", "generations"]].sel(cell)

@@ -1,0 +1,56 @@
+"""Text made safe for each output format, so that a label is never read as markup."""
+
+import html
+import re
+import unicodedata
+
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]+")
+
+#: Inline markup, and what turns a bare address into a link.
+_MARKDOWN = re.compile(r"[\\`*_\[\]|~$@]|:(?=\S)|(?<=www)\.", re.IGNORECASE)
+
+_GREEK = {
+    letter: rf"$\{unicodedata.name(letter).split()[-1].lower().replace('lamda', 'lambda')}$"
+    for letter in "αβγδεζηθικλμνξπρστυφχψω"
+}
+_LATEX = str.maketrans(
+    {special: f"\\{special}" for special in "#$%&_{}"}
+    # Bare, these would be taken as arguments of the row break before them.
+    | {special: f"{{{special}}}" for special in "[]*"}
+    | _GREEK
+    | {letter.upper(): f"$\\{_GREEK[letter][2:].capitalize()}" for letter in "γδθλξπσυφψω"}
+    | {
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        "`": r"\textasciigrave{}",
+        "'": r"\textquotesingle{}",
+        '"': r"\texttt{\char34}",
+        "±": r"$\pm$",
+        "−": "$-$",
+        "≈": r"$\approx$",
+    }
+)
+
+
+def plain(text: str) -> str:
+    """`text` on one line, without control characters."""
+    return _CONTROL.sub(" ", text)
+
+
+def markdown(text: str) -> str:
+    """`text` for a cell of a pipe table, or for the middle of a paragraph."""
+    return html.escape(_MARKDOWN.sub(r"\\\g<0>", plain(text)), quote=False)
+
+
+def latex(text: str) -> str:
+    """`text` for a cell of a tabular, in commands that need no package."""
+    return re.sub(r"([-,])(?=\1)", r"\1{}", plain(text).translate(_LATEX))  # no ligatures
+
+
+def spreadsheet(text: str) -> str:
+    """`text` behind an apostrophe if a spreadsheet would take it for a formula."""
+    return f"'{text}" if plain(text).lstrip().startswith(("=", "+", "-", "@")) else text

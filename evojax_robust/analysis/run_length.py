@@ -1,0 +1,89 @@
+"""How often a target is reached, and at what cost in evaluations."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from evojax_robust.analysis.samples import label_dims, label_rows, number, sign, variable
+from evojax_robust.analysis.table import Layout, Table
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def success(data: "xr.Dataset", target: float | None = None) -> Table:
+    """Tabulate the success rate, and the expected evaluations to reach `target`.
+
+    The expectation is that of restarting until a trial succeeds: the evaluations of all trials, up
+    to the generation that reached the target or else to their end, over the number of successes.
+    It is inf if there are none.
+
+    Args:
+        data: The dataset from `sweep` or `load`, whole or narrowed with `.sel`.
+        target: The value that `best_so_far` must reach; by default the sweep's own. A stricter
+            one is refused if the sweep's own stopped any trial short of it.
+
+    Returns:
+        A table whose frame has the labels, `successes`, `trials`, `success_rate` and
+        `expected_evaluations`.
+    """
+    curves = variable(data, "best_so_far", "generation")
+    if "generation" not in curves.dims or not np.array_equal(
+        curves["generation"], np.arange(1, curves.sizes["generation"] + 1)
+    ):
+        raise ValueError(
+            "data must hold every generation from the first, to show when the target was reached: "
+            "for a shorter budget, use data.sel(generation=slice(1, last))."
+        )
+    own = data.attrs.get("target")
+    if target is None and own is None:
+        raise ValueError("target is needed, since the sweep had none: pass one, as in target=1e-8.")
+    target = number("target", own if target is None else target, lambda t: t == t, "a number")
+
+    dims = label_dims(curves)
+    order, labels = (*dims, "trial", "generation"), label_rows(curves, dims)
+    shape = len(labels), curves.sizes["trial"], -1
+    costs = sign(data) * curves.transpose(*order).values.astype(float).reshape(shape)
+    spent = variable(data, "evaluations", "generation").transpose(*order).values.reshape(shape)
+    hits = costs <= sign(data) * target
+    reached = hits.any(-1)
+    if own is not None and (cut := np.sum((costs <= sign(data) * own).any(-1) & ~reached)):
+        raise ValueError(
+            f"target={target} is stricter than the sweep's own, {own}, which stopped {cut} of the "
+            "trials short of it: pass a looser target, or run the sweep again with this one."
+        )
+    ends = np.where(reached, hits.argmax(-1), -1)
+    totals = np.take_along_axis(spent, ends[..., None], -1).sum((1, 2), dtype=float)
+
+    records, body, trials = [], [], reached.shape[1]
+    for row, wins, total in zip(labels, reached.sum(1).tolist(), totals.tolist(), strict=True):
+        rate, expected = wins / trials, total / wins if wins else math.inf
+        records.append([*row, wins, trials, rate, expected])
+        body.append([*map(str, row), f"{wins}/{trials}", f"{rate:.0%}", f"{expected:.1f}"])
+    notes = ["Expected evaluations: those of all trials, failures included, for each success."]
+    if noisy := _noisy(data):
+        notes.append(
+            f"Under noise ({', '.join(noisy)}) one lucky observation counts as a success, so these "
+            "figures are optimistic and can differ from the trials' status."
+        )
+    return Table(
+        f"Success in reaching {target:g}",
+        [*dims, "successes", "trials", "success_rate", "expected_evaluations"],
+        records,
+        Layout([*dims, "successes", "rate", "expected evaluations"], body, len(dims)),
+        notes,
+    )
+
+
+def _noisy(data: "xr.Dataset") -> list[str]:
+    """The problems whose final value is not the best one seen, which happens only under noise."""
+    if "fun" not in data or "generations" not in data:
+        return []
+    last = variable(data, "best_so_far", "generation").isel(generation=-1)
+    ended = data["generations"] <= last["generation"].item()
+    differs = ended & last.notnull() & (last != data["fun"])
+    if "problem" not in differs.dims:
+        return ["this problem"] if differs.any() else []
+    by_problem = differs.any([dim for dim in differs.dims if dim != "problem"])
+    return [str(name) for name in by_problem["problem"].values[by_problem.values]]

@@ -1,0 +1,151 @@
+"""The values to be compared, checked and taken out of a sweep's dataset."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from evojax_robust.analysis.summary import combinations
+from evojax_robust.core import checks
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def number(name: str, value: Any, valid: Callable[[np.ndarray], Any], wanted: str) -> float:
+    """Return `value` as one float of which `valid` holds."""
+    if isinstance(value, list | tuple | dict) or np.ndim(value):
+        raise TypeError(f"{name} must be {wanted}, got {value!r:.80}.")
+    checks.values(name, value, valid, wanted)
+    return float(value)
+
+
+def significance(alpha: Any) -> float:
+    """Return the checked level of a test."""
+    return number("alpha", alpha, lambda a: (a > 0) & (a < 1), "a number between 0 and 1")
+
+
+def variable(data: "xr.Dataset", name: str, *restore: str) -> "xr.DataArray":
+    """`data[name]` over trials, and over the usual dimensions that `.sel` has made scalar."""
+    import xarray as xr
+
+    if not isinstance(data, xr.Dataset):
+        raise TypeError(
+            f"data must be the Dataset from er.sweep or er.load, got {type(data).__name__}."
+        )
+    if name not in data:
+        raise ValueError(f"data has no {name!r}: pass a sweep's dataset with all its variables.")
+    array = data[name]
+    for dim in ("strategy", "problem", *restore, "trial"):
+        if dim not in array.dims and (dim in array.coords or dim == "trial"):
+            array = array.expand_dims(dim)
+    if empty := [dim for dim, size in array.sizes.items() if not size]:
+        raise ValueError(f"data is empty along {empty[0]!r}: select at least one.")
+    return array
+
+
+def label_dims(array: "xr.DataArray", *without: str) -> list[str]:
+    """The dimensions that label a table's rows: problem, strategy, then the grid's."""
+    dims = [str(dim) for dim in array.dims if dim not in ("trial", "generation", *without)]
+    return sorted(dims, key=lambda dim: (dim != "problem", dim != "strategy"))
+
+
+def label_rows(array: "xr.DataArray", dims: list[str]) -> list[list[Any]]:
+    """The labels of every combination along `dims`, in the order of a reshape."""
+    return [list(cell.values()) for cell in combinations(array.coords.to_dataset(), dims)]
+
+
+def sign(data: "xr.Dataset") -> int:
+    """The factor that turns the values in `data` into costs, of which less is better."""
+    return -1 if data.attrs.get("maximize") else 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Samples:
+    """One value for each trial of each contender, which is a label along `along`."""
+
+    array: "xr.DataArray"
+    along: str
+    sign: int
+    subject: str
+    notes: list[str]
+
+    @classmethod
+    def checked(
+        cls, data: "xr.Dataset", along: str, generation: int | None, tolerance: float
+    ) -> "Samples":
+        """Validate the arguments that `compare` and `friedman` share."""
+        tolerance = number(
+            "tolerance",
+            tolerance,
+            lambda t: np.isfinite(t) & (t >= 0),
+            "a finite number, 0 or more",
+        )
+        if generation is None:
+            array, subject = variable(data, "fun"), "final values"
+        else:
+            generation = checks.count("generation", generation)
+            array, subject = _at(data, generation), f"best values by generation {generation}"
+        scalars = [str(k) for k, v in array.coords.items() if not v.ndim]
+        if not isinstance(along, str) or along not in scalars:
+            checks.choice("along", along, label_dims(array, "problem"))
+        if array.sizes.get(along, 1) < 2:
+            others = [dim for dim in label_dims(array, "problem") if array.sizes[dim] > 1]
+            hint = f", or pass along={others[0]!r}" if others else ""
+            raise ValueError(f"along={along!r} has one label in data: keep two or more{hint}.")
+
+        values = array.values.astype(float)
+        values[np.abs(values) < tolerance] = 0
+        notes = [f"Values within {tolerance:g} of 0 count as 0."] if tolerance else []
+        if failed := np.isnan(values).sum():
+            notes.append(f"NaN, which ranks worst, is the result of {failed} of the trials.")
+        if "target" in data.attrs:
+            target = float(data.attrs["target"])
+            if len(np.unique(values[sign(data) * values <= sign(data) * target])) > 1:
+                notes.append(
+                    f"Trials stopped at the target {target:g}, so differences beyond it say "
+                    "little: set a tolerance, or compare the evaluations needed."
+                )
+        return cls(array.copy(data=values), along, sign(data), subject, notes)
+
+    @property
+    def contenders(self) -> list[Any]:
+        """The labels that are compared."""
+        return self.array[self.along].values.tolist()
+
+    def name(self, index: int) -> str:
+        """How a contender is called in a heading."""
+        label = self.contenders[index]
+        return str(label) if self.along == "strategy" else f"{self.along} = {label}"
+
+    def index(self, baseline: Any) -> int:
+        """The position of `baseline`. On an axis of text, a grid value stands for its label."""
+        labels = self.contenders
+        if np.isscalar(baseline) or getattr(baseline, "shape", None) == () or baseline is None:
+            value = np.asarray(baseline).item()
+            for label in value, "none" if value is None else str(value):
+                if label in labels:
+                    return labels.index(label)
+        options = (
+            checks.suggest(baseline, labels)
+            if all(isinstance(label, str) for label in labels)
+            else f"Choose from: {', '.join(map(repr, labels))}."
+        )
+        raise ValueError(f"baseline {baseline!r:.80} is no {self.along} in data. {options}")
+
+    def groups(self, dims: list[str]) -> list[tuple[list[Any], np.ndarray]]:
+        """For each combination along `dims`, its labels and values [other, contender, trial]."""
+        array = self.array.transpose(*dims, ..., self.along, "trial")
+        labels = label_rows(array, dims)
+        values = array.values.reshape(len(labels), -1, *array.shape[-2:])
+        return list(zip(labels, values, strict=True))
+
+
+def _at(data: "xr.Dataset", generation: int) -> "xr.DataArray":
+    curves = variable(data, "best_so_far", "generation")
+    held = curves["generation"].values if "generation" in curves.dims else np.array([], int)
+    if generation not in held:
+        shown = np.array2string(held, separator=", ", threshold=6, edgeitems=2)
+        raise ValueError(f"generation must be one that data holds, {shown}; got {generation}.")
+    return curves.sel(generation=generation, drop=True)
