@@ -29,12 +29,11 @@ def success(data: "xr.Dataset", target: float | None = None) -> Table:
         `expected_evaluations`.
     """
     curves = variable(data, "best_so_far", "generation")
-    if "generation" not in curves.dims or not np.array_equal(
-        curves["generation"], np.arange(1, curves.sizes["generation"] + 1)
-    ):
+    if "generation" not in curves.dims:
+        raise ValueError("data has no generation coordinate: select without drop=True.")
+    if np.any(np.diff(curves["generation"]) <= 0):
         raise ValueError(
-            "data must hold every generation from the first, to show when the target was reached: "
-            "for a shorter budget, use data.sel(generation=slice(1, last))."
+            "data must hold generations in rising order: use data.sortby('generation')."
         )
     own = data.attrs.get("target")
     if target is None and own is None:
@@ -62,6 +61,11 @@ def success(data: "xr.Dataset", target: float | None = None) -> Table:
         records.append([*row, wins, trials, rate, expected])
         body.append([*map(str, row), f"{wins}/{trials}", f"{rate:.0%}", f"{expected:.1f}"])
     notes = ["Expected evaluations: those of all trials, failures included, for each success."]
+    if curves["generation"][-1] > curves.sizes["generation"]:
+        notes.append(
+            "Some generations are missing, and a success is charged up to the next one kept: "
+            "expected evaluations are upper bounds, exact at the sweep's own target."
+        )
     if noisy := _noisy(data):
         notes.append(
             f"Under noise ({', '.join(noisy)}) one lucky observation counts as a success, so these "

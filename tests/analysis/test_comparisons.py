@@ -182,12 +182,22 @@ def test_success_by_formula(sign):
     assert success(data.sel(trial=1), sign * 0.5).to_frame()["successes"].tolist() == [1, 0]
 
 
+def test_missing_generations_give_an_upper_bound():
+    data = curves([[[[9, 1, 0], [9, 8, 7]]]])
+    assert "upper bounds" not in str(success(data, 1))
+    for kept in [1, 3], 3:
+        table = success(data.sel(generation=kept), 1)
+        assert table.to_frame().iloc[0].tolist()[2:] == [1, 2, 0.5, 30 + 30]
+        assert "upper bounds" in str(table)
+
+
 def test_success_agrees_with_a_real_sweep():
     data = er.sweep(er.OnePlusOne(), er.problems.sphere(2), trials=6, generations=90, target=1e-2)
     table, wins = success(data), (data["status"] == "target").sum().item()
     expected = data["generations"].sum().item() / wins
     assert table.to_frame().iloc[0].tolist()[2:] == [wins, 6, wins / 6, expected]
     assert "noise" not in str(table)
+    assert success(data.isel(generation=[0, -1])).to_csv() == table.to_csv()
 
 
 def test_stored_results_along_the_grid():
@@ -246,8 +256,8 @@ def test_narrowed_data(drop):
         (lambda d: friedman(d, average="mode"), "Unknown average"),
         (lambda d: success(d), "target is needed"),
         (lambda d: success(d, NAN), "target must be"),
-        (lambda d: success(d.sel(generation=[1, 3]), 0), "every generation"),
-        (lambda d: success(d.sel(generation=3), 0), "every generation"),
+        (lambda d: success(d.sel(generation=[3, 1]), 0), "rising order"),
+        (lambda d: success(d.sel(generation=3, drop=True), 0), "no generation"),
     ],
 )
 def test_errors(call, message):
