@@ -1,8 +1,11 @@
 """Standard test problems, and ways to shift, rotate and add noise to any problem."""
 
+from evojax_robust.problems.cec.suite import cec2015
 from evojax_robust.problems.classic import (
     ackley,
+    ellipsoid,
     griewank,
+    noisy_quartic,
     penalized_1,
     penalized_2,
     rastrigin,
@@ -10,6 +13,7 @@ from evojax_robust.problems.classic import (
     schwefel_1_2,
     schwefel_2_21,
     schwefel_2_22,
+    schwefel_2_26,
     sphere,
     step,
 )
@@ -17,8 +21,11 @@ from evojax_robust.problems.transforms import noisy, rotated, shifted
 
 __all__ = [
     "ackley",
+    "cec2015",
+    "ellipsoid",
     "griewank",
     "noisy",
+    "noisy_quartic",
     "penalized_1",
     "penalized_2",
     "rastrigin",
@@ -27,6 +34,7 @@ __all__ = [
     "schwefel_1_2",
     "schwefel_2_21",
     "schwefel_2_22",
+    "schwefel_2_26",
     "shifted",
     "sphere",
     "step",

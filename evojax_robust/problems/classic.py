@@ -1,7 +1,9 @@
-"""The eleven test problems of Matsumura 2002, Table 4.2. Every minimum is 0."""
+"""The eleven test problems of Matsumura 2002, Table 4.2, and three more. Every minimum is 0."""
 
+import dataclasses
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -21,7 +23,7 @@ def on_cube(formula: Callable[[Array], Array], dim: int, edge: float, at: float 
         return formula(as_vector(name, x, dim))
 
     box = Box(np.full(dim, -edge), np.full(dim, edge))
-    return Problem(fn, box, name=name, optimum=np.full(dim, at))
+    return Problem(fn, box, name=name, optimum=np.full(dim, at), minimum=0.0)
 
 
 def as_vector(name: str, x: ArrayLike, dim: int) -> Array:
@@ -88,3 +90,29 @@ def penalized_1(dim: int) -> Problem:
 def penalized_2(dim: int) -> Problem:
     """The second penalised function (P16) on [-50, 50]; the optimum is at (1, ..., 1)."""
     return on_cube(formulas.penalized_2, dim, 50.0, at=1.0)
+
+
+def ellipsoid(dim: int) -> Problem:
+    """Σ 10^(6 (i - 1) / (n - 1)) xᵢ² on [-100, 100]; in one dimension, x²."""
+    return on_cube(formulas.ellipsoid, dim, 100.0)
+
+
+def schwefel_2_26(dim: int) -> Problem:
+    """Σ 418.98... - xᵢ sin √|xᵢ| on [-500, 500]: f8 of Yao, Liu and Lin 1999, raised to 0.
+
+    The optimum is at (420.97, ..., 420.97). Beyond the box the printed formula has ever deeper
+    valleys. There the function is folded back and penalised, as in CEC 2015, so that a shifted
+    or rotated version keeps its optimum.
+    """
+    return on_cube(formulas.schwefel_2_26, dim, 500.0, at=formulas.SCHWEFEL_OPTIMUM)
+
+
+def noisy_quartic(dim: int) -> Problem:
+    """Σ i xᵢ⁴ + U[0, 1) on [-1.28, 1.28]: f7 of Yao, Liu and Lin 1999. It is stochastic."""
+    quartic = on_cube(formulas.quartic, dim, 1.28)
+
+    def fn(x: ArrayLike, key: Array) -> Array:
+        value = quartic(x)
+        return value + jax.random.uniform(key, (), value.dtype)
+
+    return dataclasses.replace(quartic, fn=fn, stochastic=True, name="noisy_quartic")

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+SCHWEFEL_OPTIMUM = 420.96874635998205  # where x sin √x peaks: tan √x = -√x / 2
+
 _SIN_PI = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
 
 
@@ -26,6 +28,14 @@ def sphere(x: Array) -> Array:
     return jnp.sum(x**2)
 
 
+def ellipsoid(x: Array) -> Array:
+    return jnp.sum(np.logspace(0, 6, x.size).astype(x.dtype) * x**2)
+
+
+def quartic(x: Array) -> Array:
+    return jnp.sum(np.arange(1, x.size + 1).astype(x.dtype) * x**4)
+
+
 def schwefel_2_22(x: Array) -> Array:
     return jnp.sum(jnp.abs(x)) + jnp.prod(jnp.abs(x))
 
@@ -36,6 +46,27 @@ def schwefel_1_2(x: Array) -> Array:
 
 def schwefel_2_21(x: Array) -> Array:
     return jnp.max(jnp.abs(x))
+
+
+def schwefel_at_origin(d: Array, peak: float) -> Array:
+    """Σ h(peak) - h(peak + d) for h(u) = u sin √|u|, folded back and penalised beyond ±500."""
+    u = d + peak
+    size = jnp.abs(u)
+    inside = size <= 500
+    v = jnp.where(inside, size, jnp.abs(500 * (jnp.floor(size / 500) + 1) - size))
+    past = jnp.where(inside & (u > 0), d, v - peak)
+    # sin √v = 1 - 2 sin² π(phase + turns), where `turns` is the way from √peak to √v.
+    root = math.sqrt(peak)
+    phase = math.remainder(root / math.tau - 0.25, 1)
+    turns = past / (math.tau * (jnp.sqrt(v) + root))
+    gap = 2 * peak * math.sin(math.pi * phase) ** 2  # peak - h(peak)
+    drop = 2 * v * sin_pi_squared(phase + turns) - gap - past
+    penalty = jnp.where(inside, 0, size - 500) ** 2 / (10000 * d.size)
+    return jnp.sum(jnp.where(u > 0, jnp.abs(drop), 2 * (peak - gap) - drop) + penalty)
+
+
+def schwefel_2_26(x: Array) -> Array:
+    return schwefel_at_origin(x - SCHWEFEL_OPTIMUM, SCHWEFEL_OPTIMUM)
 
 
 def rosenbrock_at_origin(d: Array) -> Array:

@@ -20,6 +20,7 @@ class Problem:
         stochastic: Whether `fn` takes a JAX key, and gives a different value for each.
         name: A label for tables and plots; by default the function's name.
         optimum: The best solution, if it is known.
+        minimum: The lowest value, noise aside, if it is known.
     """
 
     fn: Callable[..., Any]
@@ -28,6 +29,7 @@ class Problem:
     stochastic: bool = False
     name: str = dataclasses.field(default="", kw_only=True)
     optimum: PyTree = dataclasses.field(default=None, kw_only=True)
+    minimum: float | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if not callable(self.fn):
