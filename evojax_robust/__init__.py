@@ -10,15 +10,33 @@ from evojax_robust.engine.minimize import minimize
 from evojax_robust.engine.store import load
 from evojax_robust.engine.sweep import sweep
 from evojax_robust.problems.problem import Problem
-from evojax_robust.strategies import CEP, CES, FEP, FES, REP, RES, OnePlusOne
+from evojax_robust.strategies import (
+    CEP,
+    CES,
+    DE,
+    FEP,
+    FES,
+    JADE,
+    LSHADE,
+    REP,
+    RES,
+    SHADE,
+    Accelerate,
+    OnePlusOne,
+)
 
 __all__ = [
     "CEP",
     "CES",
+    "DE",
     "FEP",
     "FES",
+    "JADE",
+    "LSHADE",
     "REP",
     "RES",
+    "SHADE",
+    "Accelerate",
     "Box",
     "OnePlusOne",
     "Population",

@@ -52,10 +52,21 @@ def values(name: str, value: Any, valid: Callable[[np.ndarray], Any], wanted: st
             raise ValueError(f"{name} must be {wanted}, got {leaf!r}.")
 
 
+def flag(name: str, value: Any) -> None:
+    """Require True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {value!r}.")
+
+
+def single(name: str, value: Any) -> None:
+    """Refuse a collection where one number is meant."""
+    if isinstance(value, list | tuple | dict):
+        raise TypeError(f"{name} must be one number; to try several, use sweep's grid.")
+
+
 def probability(name: str, value: Any) -> None:
     """Require a number in [0, 1]."""
-    if isinstance(value, list | tuple | dict):
-        raise TypeError(f"{name} must be one probability; to try several, use sweep's grid.")
+    single(name, value)
     values(name, value, lambda p: (p >= 0) & (p <= 1), "a probability in [0, 1]")
 
 

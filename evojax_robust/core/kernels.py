@@ -9,6 +9,7 @@ theirs. They change no value, and on other backends they leave fusion to the com
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -32,6 +33,11 @@ def take(table: Array, index: Array) -> Array:
 def rows(table: Array, index: Array) -> Array:
     """`table[index]`, for indices known to be in range."""
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def running_count(flags: Array) -> Array:
+    """How many of `flags` are set, up to and including each, as int32."""
+    return jnp.cumsum(flags, dtype=jnp.int32)
 
 
 def _scatter_nothing(x: Array) -> Array:

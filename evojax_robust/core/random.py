@@ -19,7 +19,7 @@ from evojax_robust.core.pytree import pytree_dataclass
 Words = tuple[Array, Array, Array, Array]
 
 #: Purposes of draws made outside a strategy, whose own are small numbers.
-FIRST_POPULATION, OBSERVATIONS = 1 << 29, 1 << 30
+WRAPPER, FIRST_POPULATION, OBSERVATIONS = 1 << 28, 1 << 29, 1 << 30
 
 _MULTIPLIERS = np.uint32(0xD2511F53), np.uint32(0xCD9E8D57)
 _KEY_INCREMENTS = 0x9E3779B9, 0xBB67AE85

@@ -50,8 +50,14 @@ def normal(word: Array) -> Array:
 
 def cauchy(word: Array) -> Array:
     """Standard Cauchy, as ±cot(πp/2) for a tail probability p. The tails reach 2.7e9."""
-    p = _tail_probability(word)
-    return _with_sign(word, (1 - p * p) * _polynomial(_COTANGENT, p * p) / p)
+    return _with_sign(word, _cotangent(_tail_probability(word)))
+
+
+def cauchy_above(word: Array, limit: Array) -> Array:
+    """Standard Cauchy given that it exceeds `limit`: what drawing again and again would give."""
+    p = uniform(word) * (1 - 2 / math.pi * jnp.arctan(limit))  # twice the upper tail
+    magnitude = _cotangent(jnp.minimum(p, 2 - p))
+    return jnp.where(p < 1, magnitude, -magnitude)
 
 
 def wide_exp(x: Array, dtype: DTypeLike) -> Array:
@@ -59,6 +65,11 @@ def wide_exp(x: Array, dtype: DTypeLike) -> Array:
     if np.dtype(dtype) == np.float32:
         return elementwise(jnp.exp, x)
     return elementwise(lambda x: jnp.exp(x / 16), x).astype(dtype) ** 16
+
+
+def _cotangent(p: Array) -> Array:
+    """cot(πp/2) for p in (0, 1]."""
+    return (1 - p * p) * _polynomial(_COTANGENT, p * p) / p
 
 
 def _log(x: Array) -> Array:

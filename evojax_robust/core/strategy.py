@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from evojax_robust.core import ranking
 from evojax_robust.core.layout import PyTree
 from evojax_robust.core.pytree import pytree_dataclass
-from evojax_robust.core.random import Random
+from evojax_robust.core.random import Random, indices
 from evojax_robust.core.space import Space, Start, prepare
 
 Search = TypeVar("Search")
@@ -119,10 +119,23 @@ class Strategy(abc.ABC, Generic[Search]):
     def _check(self, space: Space) -> None:
         """Refuse hyperparameters that do not suit `space`. Called with known values if possible."""
 
+    def _with_budget(self, space: Space, generations: int | None, evaluations: int | None) -> Self:
+        """The strategy for a run of this length, if it has a schedule to fit to it."""
+        return self
+
+    def _alive(self, state: State[Search]) -> Array:
+        """Which rows of `_members` are members, and not padding."""
+        return jnp.ones(len(self._members(state)[0]), bool)
+
     def _centre(self, state: State[Search]) -> Array:
         """The point to recommend when single observations cannot be trusted."""
-        points = self._members(state)[0]
-        return state.space.clip(jnp.sum(points / len(points), axis=0, keepdims=True))[0]
+        points, alive = self._members(state)[0], self._alive(state)[:, None]
+        shares = points / jnp.sum(alive).astype(points.dtype)
+        return state.space.clip(jnp.sum(shares, axis=0, keepdims=True, where=alive))[0]
+
+    def _cautions(self, state: State[Search]) -> dict[str, Array]:
+        """Warnings for the end of a run, each with whether it applies."""
+        return {}
 
     def _reports(self, state: State[Search]) -> dict[str, Array]:
         """Quantities of the strategy's own that can be recorded, by name."""
@@ -147,10 +160,12 @@ class Strategy(abc.ABC, Generic[Search]):
         )
         if start.points is None or start.cost is None:
             return state
-        # A scored population is told at once; any rows that it leaves empty rank last.
-        points, cost = start.points[: len(first)], start.cost[: len(first)]
-        cost = jnp.pad(cost, (0, len(first) - len(cost)), constant_values=np.inf)
-        return self._learn(state.replace(asked=first.at[: len(points)].set(points)), cost)
+        return self._warm(state, start.points[: len(first)], start.cost[: len(first)])
+
+    def _warm(self, state: State[Search], points: Array, cost: Array) -> State[Search]:
+        """Tell a scored population at once; any rows that it leaves empty rank last."""
+        cost = jnp.pad(cost, (0, len(state.asked) - len(cost)), constant_values=np.inf)
+        return self._learn(state.replace(asked=state.asked.at[: len(points)].set(points)), cost)
 
     @jax.jit(inline=True)
     def _propose(self, state: State[Search]) -> State[Search]:
@@ -177,6 +192,18 @@ class Strategy(abc.ABC, Generic[Search]):
             best=jnp.where(improved, state.asked[winner], state.best),
             best_cost=jnp.where(improved, cost[winner], state.best_cost),
         )
+
+
+class PopulationStrategy(Strategy[Search]):
+    """A strategy that breeds from members, which a wrapper may therefore trace and replace."""
+
+    @abc.abstractmethod
+    def _with_members(self, search: Search, x: Array, cost: Array) -> Search:
+        """`search` with other points and costs in the places of its members."""
+
+    def _parents(self, state: State[Search]) -> Array:
+        """For each row of `state.asked`, the member that it descends from."""
+        return indices(len(state.asked))
 
 
 def _one_for_each_row(name: str, values: ArrayLike, state: State[Any]) -> Array:

@@ -1,6 +1,15 @@
 """Pure functions of a population, for use under `jit`, `vmap` and `scan`."""
 
+from evojax_robust.diagnostics.convergence import convergence_point
+from evojax_robust.diagnostics.diversity import diversity
 from evojax_robust.diagnostics.shape import hotelling_t2, hotelling_t2_of_mean, pca
 from evojax_robust.diagnostics.steps import step_size_statistics
 
-__all__ = ["hotelling_t2", "hotelling_t2_of_mean", "pca", "step_size_statistics"]
+__all__ = [
+    "convergence_point",
+    "diversity",
+    "hotelling_t2",
+    "hotelling_t2_of_mean",
+    "pca",
+    "step_size_statistics",
+]

@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from evojax_robust.core import checks
+from evojax_robust.diagnostics.points import as_mask, as_points, deviations, extent
 
 
 class Components(NamedTuple):
@@ -21,15 +22,17 @@ class Components(NamedTuple):
     rates: Array  # [k], each one's share of the variance; all 0 for a collapsed population
 
 
-def hotelling_t2(points: ArrayLike) -> Array:
+def hotelling_t2(points: ArrayLike, *, where: ArrayLike | None = None) -> Array:
     """Each member's squared Mahalanobis distance from the mean of `points` [members, n].
 
     The covariance is the unbiased one, inverted within the subspace that the population spans:
-    the values sum to (members - 1) times its rank.
+    the values sum to (members - 1) times its rank. `where` may pick the members that count.
     """
-    deviations = _deviations(as_points(points))
-    u, _, _, spanned = _svd(deviations / _extent(deviations, axis=0))
-    return (len(u) - 1) * jnp.sum(jnp.where(spanned[None], u**2, 0), axis=1)
+    x = as_points(points)
+    mask, count = as_mask(where, x)
+    centred = deviations(x, mask)
+    u, _, _, spanned = _svd(centred / extent(centred, axis=0), count)
+    return (count - 1) * jnp.sum(jnp.where(spanned[None], u**2, 0), axis=1)
 
 
 def hotelling_t2_of_mean(points: ArrayLike, centre: ArrayLike) -> Array:
@@ -40,55 +43,40 @@ def hotelling_t2_of_mean(points: ArrayLike, centre: ArrayLike) -> Array:
     x = as_points(points)
     if np.shape(centre) not in ((), x.shape[1:]):
         raise ValueError(f"centre must have shape {x.shape[1:]}, got {np.shape(centre)}.")
-    deviations = _deviations(x)
-    extent = _extent(deviations, axis=0)
-    offset = (x[0] - jnp.asarray(centre, x.dtype) - deviations[0]) / extent[0]
-    _, s, vt, spanned = _svd(deviations / extent)
+    mask, count = as_mask(None, x)
+    centred = deviations(x, mask)
+    unit = extent(centred, axis=0)
+    offset = (x[0] - jnp.asarray(centre, x.dtype) - centred[0]) / unit[0]
+    _, s, vt, spanned = _svd(centred / unit, count)
     whitened = jnp.dot(vt, offset, precision="highest") / jnp.where(spanned, s, jnp.inf)
-    return len(x) * (len(x) - 1) * jnp.sum(whitened**2)
+    return count * (count - 1) * jnp.sum(whitened**2)
 
 
-def pca(points: ArrayLike, matrix: str = "covariance") -> Components:
+def pca(
+    points: ArrayLike, matrix: str = "covariance", *, where: ArrayLike | None = None
+) -> Components:
     """The scores and contribution rates of `points` [members, n].
 
     `matrix` is "covariance" or "correlation". Each component's largest loading is positive.
+    `where` may pick the members that count.
     """
     checks.choice("matrix", matrix, ("covariance", "correlation"))
-    deviations = _deviations(as_points(points))
-    unit = _extent(deviations, axis=0 if matrix == "correlation" else None)
-    scaled = deviations / unit
+    x = as_points(points)
+    mask, count = as_mask(where, x)
+    centred = deviations(x, mask)
+    unit = extent(centred, axis=0 if matrix == "correlation" else None)
+    scaled = centred / unit
     if matrix == "correlation":
-        variance = jnp.sum(scaled**2, axis=0, keepdims=True) / max(len(scaled) - 1, 1)
-        scaled, unit = (
-            scaled / jnp.sqrt(jnp.where(variance > 0, variance, 1)),
-            jnp.ones_like(unit[:, :1]),
-        )
-    u, s, vt, spanned = _svd(scaled)
+        variance = jnp.sum(scaled**2, axis=0, keepdims=True) / jnp.maximum(count - 1, 1)
+        scaled, unit = scaled / extent(jnp.sqrt(variance), axis=0), jnp.ones((), x.dtype)
+    u, s, vt, spanned = _svd(scaled, count)
     s = jnp.where(spanned, s, 0)
     signed = jnp.where(vt.max(axis=1) >= -vt.min(axis=1), s, -s)
-    return Components(u * signed[None] * unit, s**2 / jnp.where(s[0] > 0, jnp.sum(s**2), 1))
+    return Components(u * signed[None] * unit, s**2 / extent(jnp.sum(s**2)))
 
 
-def as_points(points: ArrayLike) -> Array:
-    """`points` as a floating-point matrix with a row for each member."""
-    x = jnp.asarray(points)
-    if x.ndim != 2 or x.size == 0:
-        raise ValueError(f"points must have shape (members, coordinates), got {x.shape}.")
-    return x if x.dtype in (jnp.float32, jnp.float64) else x.astype(float)
-
-
-def _deviations(x: Array) -> Array:
-    relative = x - x[:1]  # exactly zero where all members agree, which x - mean is not
-    return relative - jnp.mean(relative, axis=0, keepdims=True)
-
-
-def _extent(deviations: Array, axis: int | None) -> Array:
-    largest = jnp.max(jnp.abs(deviations), axis=axis, keepdims=True)
-    return jnp.where(largest > 0, largest, 1)
-
-
-def _svd(matrix: Array) -> tuple[Array, Array, Array, Array]:
-    """The thin SVD, and which of its directions stand above rounding error."""
+def _svd(matrix: Array, members: Array) -> tuple[Array, Array, Array, Array]:
+    """The thin SVD of centred rows, and which of its directions stand above rounding error."""
     u, s, vt = jnp.linalg.svd(matrix, full_matrices=False)
     above = s > s[0] * max(matrix.shape) * np.finfo(matrix.dtype).eps
-    return u, s, vt, above & (np.arange(len(s)) < len(matrix) - 1)
+    return u, s, vt, above & (jnp.arange(len(s), dtype=s.dtype) < members - 1)

@@ -127,8 +127,8 @@ class Batch:
         with jax.enable_x64(job.task.x64):
             found = self._outcome(self._trials)
             judged = self._judge(found.x) if final and job.reserved else None
-        x, cost, survivors, survivor_cost = (
-            np.array(a if job.wide else np.asarray(a)[None]) for a in found
+        x, cost, survivors, survivor_cost, cautions = jax.tree.map(
+            lambda a: np.array(a if job.wide else np.asarray(a)[None]), found
         )
         best, status = ranking.to_fitness(cost), standing.status
         if final:
@@ -146,6 +146,7 @@ class Batch:
             survivors=survivors,
             survivor_fitness=sign * ranking.to_fitness(survivor_cost),
             history={name: self._collected(name) for name in job.schedule},
+            cautions=cautions,
         )
 
     def _judge(self, x: jax.Array) -> np.ndarray:
@@ -158,8 +159,12 @@ class Batch:
 
     def _collected(self, name: str) -> np.ndarray:
         """A record as [trial, generation, ...]; a diagnostic is NaN once its trial has stopped."""
-        when = self.job.schedule[name] or range(1, self.generation + 1)
-        values = self._history[name][: len(when)].swapaxes(0, 1).copy()
+        when: Any = self.job.schedule[name]
+        values = self._history[name]
+        if when is None:
+            when = self.job.settings.kept_generations(self.generation)
+            values = values[when - 1]
+        values = values.swapaxes(0, 1).copy()
         if name not in records.ALWAYS:
             values[np.array(when) > self._standing.generation[:, None]] = np.nan
         if records.RECORDS[name].is_fitness:

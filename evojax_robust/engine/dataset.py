@@ -6,7 +6,7 @@ import numpy as np
 
 from evojax_robust.engine import store
 from evojax_robust.engine.job import Settings
-from evojax_robust.engine.records import RECORDS
+from evojax_robust.engine.records import ALWAYS, RECORDS
 from evojax_robust.engine.report import Report, pad
 
 if TYPE_CHECKING:
@@ -36,7 +36,7 @@ def to_dataset(
         for values in (v for v in by_job if v is not None):
             for dim, size in zip(dims, values.shape[1:], strict=True):
                 sizes[dim] = max(size, sizes.get(dim, 0))
-    coords["generation"] = np.arange(1, sizes["generation"] + 1)
+    coords["generation"] = settings.kept_generations(max(r.generations.max() for r in reports))
 
     variables = {}
     for name, (dims, by_job) in columns.items():
@@ -46,6 +46,12 @@ def to_dataset(
             [blank if by_job[j] is None else pad(name, by_job[j], shape) for j in cells]
         )
         variables[name] = (*axes, "trial", *dims), table.reshape(*map(len, axes.values()), *shape)
+
+    # A thinned record's last value belongs to its trial's last generation, not to the next kept.
+    ended = coords["generation"] > variables["generations"][1][..., None]
+    for name, when in settings.schedule.items():
+        if when is None and name not in ALWAYS:
+            variables[name][1][ended] = np.nan
 
     attrs = store.provenance()
     attrs |= {"seed": " ".join(map(str, settings.seed)), "maximize": int(settings.maximize)}

@@ -3,6 +3,7 @@
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
@@ -31,8 +32,8 @@ def run(
         raise TypeError(f"callback must be a function of the results so far, got {callback!r}.")
     batches = [_batches(job) for job in jobs]
 
-    def results() -> T:
-        return present([merge([batch.report() for batch in group]) for group in batches])
+    def reports() -> list[Report]:
+        return [merge([batch.report() for batch in group]) for group in batches]
 
     total = sum(len(batch.numbers) for group in batches for batch in group)
     # A plain Python objective need not be thread-safe, so it runs in the caller's thread.
@@ -40,18 +41,12 @@ def run(
     with _Runner(total, threads, progress) as runner:
         if callback is None:
             runner.run(_compiled(batches), None)
-            return results()
-        everything = list(_compiled(batches))
-        length = min(job.settings.budget.expected_generations(job.rows) for job in jobs)
-        stride, until = max(1, min(100, length // 100)), 0
-        while any(batch.running for batch in everything):
-            until += stride
-            runner.run([batch for batch in everything if batch.running], until)
-            if callback(results()):
-                break
-        for batch in everything:
-            batch.finish()
-        return results()
+        else:
+            runner.run_in_step(list(_compiled(batches)), lambda: callback(present(reports())))
+    final = reports()
+    for message in {text for r in final for text, applies in r.cautions.items() if applies.any()}:
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    return present(final)
 
 
 def _batches(job: Job) -> list[Batch]:
@@ -99,6 +94,18 @@ class _Runner:
         else:
             for future in [self._pool.submit(self._advance, batch, until) for batch in batches]:
                 future.result()
+
+    def run_in_step(self, batches: list[Batch], stop: Callable[[], object]) -> None:
+        """Advance the batches together, asking after each stride whether to stop."""
+        length = min(b.job.settings.budget.expected_generations(b.job.rows) for b in batches)
+        stride, until = max(1, min(100, length // 100)), 0
+        while any(batch.running for batch in batches):
+            until += stride
+            self.run([batch for batch in batches if batch.running], until)
+            if stop():
+                break
+        for batch in batches:
+            batch.finish()
 
     def _advance(self, batch: Batch, until: int | None) -> None:
         while batch.running and batch.generation != until and not self._cancelled.is_set():

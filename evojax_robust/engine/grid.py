@@ -27,9 +27,21 @@ def labelled(argument: str, items: Any, label: Callable[[Any], str]) -> dict[str
     return dict(pairs)
 
 
-def hyperparameters(strategy: Strategy[Any] | type) -> list[str]:
-    """The names that a grid may vary."""
-    return [field.name for field in dataclasses.fields(strategy)]  # type: ignore[arg-type]
+def hyperparameters(strategy: Strategy[Any]) -> list[str]:
+    """The names that a grid may vary: the strategy's own, and those of one that it wraps."""
+    return [
+        name
+        for field, value in vars(strategy).items()
+        for name in (hyperparameters(value) if isinstance(value, Strategy) else [field])
+    ]
+
+
+def vary(strategy: Any, changes: Mapping[str, Any]) -> Any:
+    """`strategy` with those of `changes` that apply to it, or to one that it wraps."""
+    own = {name: value for name, value in changes.items() if name in vars(strategy)}
+    rest = {name: value for name, value in changes.items() if name not in own}
+    inner = {k: vary(v, rest) for k, v in vars(strategy).items() if isinstance(v, Strategy)}
+    return dataclasses.replace(strategy, **inner, **own)
 
 
 def checked(grid: Mapping[str, Iterable[Any]] | None, strategies: Iterable[Strategy[Any]]) -> Grid:

@@ -33,6 +33,7 @@ class Settings:
     jit: bool
     executor: Executor | None
     schedule: records.Schedule
+    thin: int
 
     @classmethod
     def checked(
@@ -48,11 +49,11 @@ class Settings:
         jit: bool = True,
         executor: Executor | None = None,
         record: records.RecordArgument = None,
+        thin: int = 1,
     ) -> Self:
         """Validate the user's arguments."""
-        for name, flag in ("maximize", maximize), ("jit", jit):
-            if not isinstance(flag, bool | np.bool_):
-                raise TypeError(f"{name} must be True or False, got {flag!r}.")
+        checks.flag("maximize", maximize)
+        checks.flag("jit", jit)
         if executor is not None and not hasattr(executor, "map"):
             raise TypeError(f"executor must be a concurrent.futures.Executor, got {executor!r}.")
         if executor is not None and jit:
@@ -60,7 +61,12 @@ class Settings:
         budget = Budget.checked(generations, evaluations, target)
         trials = None if trials is None else checks.count("trials", trials)
         schedule = records.schedule(record, budget.generations)
-        return cls(budget, trials, _entropy(seed), maximize, dtype, jit, executor, schedule)
+        thin = checks.count("thin", thin)
+        return cls(budget, trials, _entropy(seed), maximize, dtype, jit, executor, schedule, thin)
+
+    def kept_generations(self, last: int) -> np.ndarray:
+        """The generations that stay in a history: the first, each `thin`-th, and the last."""
+        return np.unique(np.r_[1, self.thin : last : self.thin, last])
 
     def key(self, trial: int) -> np.ndarray:
         """The key of a trial, which depends on the seed and its number alone."""
@@ -99,6 +105,7 @@ class Job:
         objective, layout, budget = task.objective, task.space.layout, settings.budget
         with jax.enable_x64(task.x64):
             strategy._check(task.space)
+            strategy = strategy._with_budget(task.space, budget.generations, budget.evaluations)
             # One dtype for all hyperparameters, or 0 and 0.5 in a grid would compile twice.
             self.strategy = jax.device_put(jax.tree.map(lambda v: np.asarray(v, float), strategy))
             limits = budget.limits(layout.dtype, objective.sign, 0)

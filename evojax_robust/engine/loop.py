@@ -43,6 +43,7 @@ class Outcome(NamedTuple):
     best_cost: Array
     survivors: Array
     survivor_cost: Array
+    cautions: dict[str, Array]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -130,7 +131,7 @@ def outcome(wide: bool, stochastic: bool, strategy: Strategy[Any], trials: Trial
     def one(trial: Trial) -> Outcome:
         state = trial.state
         x = strategy._centre(state) if stochastic else state.best
-        return Outcome(x, state.best_cost, *strategy._members(state))
+        return Outcome(x, state.best_cost, *strategy._members(state), strategy._cautions(state))
 
     return _each(wide, one)(trials)
 

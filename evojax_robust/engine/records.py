@@ -22,6 +22,8 @@ class Generation(NamedTuple):
     fitness: Array  # of state.asked
     survivors: Array
     survivor_cost: Array
+    alive: Array  # which survivors are not padding
+    real: Array  # which rows of state.asked are not
     reports: dict[str, Array]
 
 
@@ -45,28 +47,61 @@ def _step_size(statistic: str) -> Record:
     return Record(compute, needs="step_sizes")
 
 
-def _pca(matrix: str, part: str, *dims: str) -> Record:
-    return Record(lambda g: getattr(diagnostics.pca(g.state.asked, matrix), part), dims)
+def _pca(matrix: str, part: str) -> Record:
+    def compute(g: Generation) -> Array:
+        scores, rates = diagnostics.pca(g.state.asked, matrix, where=g.real)
+        return _blank(scores, g.real) if part == "scores" else rates
+
+    return Record(compute, ("member", "component") if part == "scores" else ("component",))
 
 
+def _t2(g: Generation) -> Array:
+    return _blank(diagnostics.hotelling_t2(g.state.asked, where=g.real), g.real)
+
+
+def _diversity(index: str) -> Record:
+    def compute(g: Generation) -> Array:
+        fitness = ranking.to_fitness(g.survivor_cost)
+        return getattr(diagnostics.diversity(g.survivors, fitness, where=g.alive), index)
+
+    return Record(compute)
+
+
+def _blank(values: Array, real: Array) -> Array:
+    """NaN in the rows that are padding."""
+    return jnp.where(jnp.expand_dims(real, range(1, values.ndim)), values, jnp.nan)
+
+
+_SCALAR_REPORTS = (
+    "population_size",
+    "archive_size",
+    "evictions",
+    "mean_scale_factor",
+    "mean_crossover_rate",
+    "mean_archive_rate",
+)
 ALWAYS = "best", "best_so_far", "evaluations"
 RECORDS = {
     "best": Record(lambda g: ranking.to_fitness(jnp.min(g.survivor_cost)), is_fitness=True),
     "best_so_far": Record(lambda g: g.state.best_fitness, is_fitness=True),
     "evaluations": Record(lambda g: g.state.evaluations),
-    "population": Record(lambda g: g.state.asked, ("member", "coordinate")),
+    "population": Record(lambda g: _blank(g.state.asked, g.real), ("member", "coordinate")),
     "fitness": Record(lambda g: g.fitness, ("member",), is_fitness=True),
-    "survivors": Record(lambda g: g.survivors, ("survivor", "coordinate")),
-    "t2": Record(lambda g: diagnostics.hotelling_t2(g.state.asked), ("member",)),
-    "pca_scores": _pca("covariance", "scores", "member", "component"),
-    "pca_rates": _pca("covariance", "rates", "component"),
-    "pca_correlation_scores": _pca("correlation", "scores", "member", "component"),
-    "pca_correlation_rates": _pca("correlation", "rates", "component"),
+    "survivors": Record(lambda g: _blank(g.survivors, g.alive), ("survivor", "coordinate")),
+    "t2": Record(_t2, ("member",)),
+    "pca_scores": _pca("covariance", "scores"),
+    "pca_rates": _pca("covariance", "rates"),
+    "pca_correlation_scores": _pca("correlation", "scores"),
+    "pca_correlation_rates": _pca("correlation", "rates"),
     "step_sizes": _report("step_sizes", ("survivor", "coordinate")),
     "step_size": _step_size("mean"),
     "step_size_min": _step_size("minimum"),
     "step_size_max": _step_size("maximum"),
     "step_size_spread": _step_size("spread"),
+    "diversity_space": _diversity("space"),
+    "diversity_fitness": _diversity("fitness"),
+    "estimate_fitness": _report("estimate_fitness")._replace(is_fitness=True),
+    **{name: _report(name) for name in _SCALAR_REPORTS},
 }
 
 
@@ -74,7 +109,14 @@ def measure(
     names: Iterable[str], strategy: Strategy[Any], state: State[Any], fitness: Array
 ) -> dict[str, Array]:
     """The named quantities of the generation just told."""
-    generation = Generation(state, fitness, *strategy._members(state), strategy._reports(state))
+    generation = Generation(
+        state,
+        fitness,
+        *strategy._members(state),
+        strategy._alive(state),
+        state.repeats > 0,
+        strategy._reports(state),
+    )
     return {name: RECORDS[name].compute(generation) for name in names}
 
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from evojax_robust.engine import records
@@ -18,15 +19,11 @@ class Report(NamedTuple):
     survivors: np.ndarray
     survivor_fitness: np.ndarray
     history: dict[str, np.ndarray]
+    cautions: dict[str, np.ndarray]  # whether each warning applies
 
 
 def merge(reports: list[Report]) -> Report:
     """The reports of one job's batches as one."""
-    fields = {
-        name: np.concatenate([getattr(report, name) for report in reports])
-        for name in Report._fields
-        if name != "history"
-    }
     history = {}
     for name in reports[0].history:
         parts = [report.history[name] for report in reports]
@@ -34,7 +31,8 @@ def merge(reports: list[Report]) -> Report:
         history[name] = np.concatenate(
             [pad(name, part, (len(part), length, *part.shape[2:])) for part in parts]
         )
-    return Report(**fields, history=history)
+    rest = [report._replace(history={}) for report in reports]
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *rest)._replace(history=history)
 
 
 def pad(name: str, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -19,6 +19,7 @@ from evojax_robust.engine.dataset import to_dataset
 from evojax_robust.engine.job import Job, Settings, Task, require_records, require_strategy
 from evojax_robust.engine.objective import as_problem
 from evojax_robust.engine.records import RecordArgument
+from evojax_robust.engine.stopping import Budget
 from evojax_robust.problems.problem import Problem
 
 if TYPE_CHECKING:
@@ -42,6 +43,7 @@ def sweep(
     jit: bool = True,
     executor: Executor | None = None,
     record: RecordArgument = None,
+    thin: int = 1,
     callback: Callable[["xarray.Dataset"], object] | None = None,
     progress: bool | None = None,
 ) -> "xarray.Dataset":
@@ -63,6 +65,7 @@ def sweep(
             compilation. A strategy that lacks one runs once, and its result is repeated.
         trials: How many trials for each combination.
         x0, bounds: If given, they replace those of every problem.
+        thin: Keep only every `thin`-th generation, with the first and the last.
         callback: As in `minimize`, but called with the dataset so far.
         generations, evaluations, target, seed, maximize, dtype, jit, executor, record, progress:
             As in `minimize`.
@@ -83,6 +86,7 @@ def sweep(
         jit=jit,
         executor=executor,
         record=record,
+        thin=thin,
     )
     strategies = grids.labelled("strategies", strategies, lambda s: type(s).__name__)
     problems = grids.labelled("problems", problems, lambda p: as_problem(p, None, None).name)
@@ -93,7 +97,7 @@ def sweep(
 class Sweep:
     """A sweep, checked in full before any of it compiles or runs.
 
-    `overrides` gives, by a problem's label, hyperparameters that hold for that problem alone.
+    By a problem's label, `overrides` gives hyperparameters and `budgets` a budget of its own.
     """
 
     def __init__(
@@ -103,6 +107,7 @@ class Sweep:
         grid: Mapping[str, Iterable[Any]] | None,
         settings: Settings,
         overrides: Mapping[str, Mapping[str, Any]] | None = None,
+        budgets: Mapping[str, Budget] | None = None,
     ) -> None:
         for strategy in strategies.values():
             require_strategy(strategy)
@@ -125,8 +130,9 @@ class Sweep:
             if identity not in numbers:
                 numbers[identity] = len(self.jobs)
                 try:
-                    varied = dataclasses.replace(strategy, **changes)
-                    self.jobs.append(Job(varied, tasks[problem], settings))
+                    budget = (budgets or {}).get(problem, settings.budget)
+                    own = dataclasses.replace(settings, budget=budget)
+                    self.jobs.append(Job(grids.vary(strategy, changes), tasks[problem], own))
                 except (TypeError, ValueError) as error:
                     at = f" with {changes}" if changes else ""
                     kind = TypeError if isinstance(error, TypeError) else ValueError

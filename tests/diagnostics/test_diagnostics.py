@@ -3,7 +3,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from evojax_robust.diagnostics import hotelling_t2, hotelling_t2_of_mean, pca, step_size_statistics
+from evojax_robust.diagnostics import (
+    diversity,
+    hotelling_t2,
+    hotelling_t2_of_mean,
+    pca,
+    step_size_statistics,
+)
 
 pytestmark = pytest.mark.usefixtures("x64")
 RNG = np.random.default_rng(0)
@@ -72,3 +78,21 @@ def test_errors():
         hotelling_t2(np.zeros(3))
     with pytest.raises(ValueError, match="Did you mean 'correlation'"):
         pca(POINTS, "corelation")
+
+
+@pytest.mark.parametrize("scale", SCALES)
+def test_diversity(scale):
+    fitness = np.r_[np.arange(18.0), np.inf, np.nan]
+    distances = np.linalg.norm(POINTS - POINTS.mean(axis=0), axis=1)
+    expected = np.array([distances.std(), fitness[:18].std()])
+    np.testing.assert_allclose(diversity(POINTS * scale, fitness * scale), expected * scale)
+    np.testing.assert_array_equal(diversity(np.full((3, 2), 0.1), np.full(3, 0.1)), 0)
+
+
+def test_members_that_do_not_count_change_nothing():
+    padded, where = np.r_[np.full((2, 4), np.nan), POINTS], np.arange(22) >= 2
+    np.testing.assert_allclose(hotelling_t2(padded, where=where)[2:], hotelling_t2(POINTS))
+    scores = pca(padded, "correlation", where=where).scores
+    np.testing.assert_allclose(scores[2:], pca(POINTS, "correlation").scores)
+    expected = diversity(POINTS, POINTS[:, 0])
+    np.testing.assert_allclose(diversity(padded, np.r_[7, 7, POINTS[:, 0]], where=where), expected)

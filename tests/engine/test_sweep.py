@@ -86,3 +86,12 @@ def test_errors_come_before_anything_runs(options, message, compilations):
     with pytest.raises((TypeError, ValueError), match=message):
         er.sweep(**{"strategies": STRATEGIES, "problems": SPHERE} | options)
     assert not {"jit(start)", "jit(advance)"} & set(compilations)
+
+
+def test_a_thinned_history_is_a_selection_of_the_full_one():
+    options = {"trials": 6, "generations": 25, "target": 5.0, "record": ["step_size"]}
+    full = er.sweep(STRATEGIES["CES"], SPHERE, **options)
+    thinned = er.sweep(STRATEGIES["CES"], SPHERE, thin=7, **options)
+    assert thinned["generation"].values.tolist() == [1, 7, 14, 21, full["generations"].max()]
+    assert full["generations"].min() < 21
+    xr.testing.assert_identical(thinned, full.sel(generation=thinned["generation"]))

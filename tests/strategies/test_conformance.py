@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import re
 
 import chex
 import jax
@@ -12,6 +13,7 @@ import pytest
 import evojax_robust as er
 from evojax_robust.core.strategy import Strategy
 from evojax_robust.engine import loop
+from evojax_robust.engine.grid import hyperparameters, vary
 from evojax_robust.engine.job import Job, Settings, Task
 
 EXPORTED = {
@@ -24,6 +26,10 @@ VARIANTS = {
     "paired-plus": er.RES(recombination="paired", selection="plus", refill="sum", inactive=1),
     "discrete-correlated": er.CES(recombination="discrete", adaptation="correlated"),
     "intermediate-isotropic": er.CES(recombination="intermediate", adaptation="isotropic"),
+    "box-exponential": er.DE(30, "rand-to-pbest/1", "exponential", archive="box"),
+    "accelerated-neighbours": er.Accelerate(
+        er.SHADE(archive="adaptive"), weighting="closest_two", vectors="neighbours"
+    ),
 }
 STRATEGIES = EXPORTED | VARIANTS
 pytestmark = pytest.mark.parametrize("name", STRATEGIES)
@@ -43,13 +49,21 @@ def landscape(x):
     return jnp.where(x[3] > 3, jnp.nan, jnp.where(x[3] < -3, jnp.inf, value))
 
 
+def real_rows(result):
+    """The points that were evaluated; padding is recorded as NaN."""
+    proposed = result.history["population"]
+    proposed = proposed[~np.isnan(proposed).all(axis=-1)]
+    assert len(proposed) == np.sum(result.evaluations)
+    return proposed
+
+
 def solve(name, x0=None, changes=(), **options):
     """Minimise `landscape` in BOX with `changes`, checking every point that was proposed."""
     bounds = [dict(changes).get(i, pair) for i, pair in enumerate(BOX)]
     options = {"evaluations": EVALUATIONS, "record": ["population"]} | options
     result = er.minimize(landscape, x0, bounds=bounds, strategy=STRATEGIES[name], **options)
     lower, upper = np.array(bounds, float).T
-    proposed = result.history["population"]
+    proposed = real_rows(result)
     assert np.all((proposed >= lower) & (proposed <= upper) & np.isfinite(proposed))
     assert result.evaluations <= options["evaluations"]
     return result
@@ -65,7 +79,7 @@ def test_converges_whatever_the_scales_with_a_fixed_coordinate(name):
 def test_same_seed_same_result(name):
     first, again, other = (solve(name, evaluations=2000, seed=seed) for seed in (1, 1, 2))
     chex.assert_trees_all_equal(first.history, again.history)
-    assert np.any(first.history["population"] != other.history["population"])
+    assert np.any(real_rows(first)[:100] != real_rows(other)[:100])
 
 
 def test_optimum_on_the_boundary(name):
@@ -110,15 +124,15 @@ def test_warm_start_from_a_scored_population(name):
 def test_one_dimension_with_the_smallest_population(name):
     strategy = STRATEGIES[name]
     for field in ("parents", "offspring", "population"):
-        for size in range(1, 10) if hasattr(strategy, field) else ():
+        for size in range(1, 10) if field in hyperparameters(strategy) else ():
             try:
-                strategy = dataclasses.replace(strategy, **{field: size})
+                strategy = vary(strategy, {field: size})
                 break
             except ValueError:
                 continue
     options = {"strategy": strategy, "generations": 200, "trials": 8, "record": ["population"]}
     result = er.minimize(lambda x: (x[0] - 1) ** 2, bounds=[(-5, 5)], **options)
-    assert np.all(np.abs(result.history["population"]) <= 5)
+    assert np.all(np.abs(real_rows(result)) <= 5)
     np.testing.assert_allclose(result.fun, (result.x[:, 0] - 1) ** 2, atol=1e-15)
     assert np.mean(result.fun) < np.mean(result.history["best"][:, 0])
 
@@ -206,7 +220,7 @@ def test_clear_errors(name):
     for shape in (), (rows + 1,), (rows, 1):
         with pytest.raises(ValueError, match=rf"fitness must have shape \({rows},\)"):
             strategy.tell(state, np.zeros(shape))
-    for field in dataclasses.fields(strategy):
-        for value in (-0.1, 1.1, np.nan) if field.name.startswith("p_") else ():
-            with pytest.raises(ValueError, match=f"{field.name} must be a probability"):
-                dataclasses.replace(strategy, **{field.name: value})
+    for field in hyperparameters(strategy):
+        for value in (-0.1, 1.1, np.nan) if re.fullmatch("p_.*|.*_rate", field) else ():
+            with pytest.raises(ValueError, match=f"{field} must be a probability"):
+                vary(strategy, {field: value})

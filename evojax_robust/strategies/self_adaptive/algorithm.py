@@ -18,7 +18,7 @@ from evojax_robust.core.kernels import elementwise, materialize, rows, take
 from evojax_robust.core.pytree import STATIC, pytree_dataclass
 from evojax_robust.core.random import Random, indices
 from evojax_robust.core.space import Space, Start
-from evojax_robust.core.strategy import State, Strategy
+from evojax_robust.core.strategy import PopulationStrategy, State
 from evojax_robust.strategies.self_adaptive import rotation
 from evojax_robust.strategies.self_adaptive.stack import Operators, with_sums
 from evojax_robust.strategies.self_adaptive.steps import MUTATIONS, StepRange, StepSettings
@@ -54,7 +54,7 @@ class Search(NamedTuple):
 
 
 @pytree_dataclass
-class SelfAdaptive(StepSettings, Strategy[Search]):
+class SelfAdaptive(StepSettings, PopulationStrategy[Search]):
     """Mutation with log-normally self-adapted step sizes. `CES` documents the arguments."""
 
     parents: int = dataclasses.field(default=30, metadata=STATIC)
@@ -196,6 +196,12 @@ class SelfAdaptive(StepSettings, Strategy[Search]):
 
     def _members(self, state: State[Search]) -> tuple[Array, Array]:
         return state.search.parents.x, state.search.parents.cost
+
+    def _with_members(self, search: Search, x: Array, cost: Array) -> Search:
+        return search._replace(parents=search.parents._replace(x=x, cost=cost))
+
+    def _parents(self, state: State[Search]) -> Array:
+        return state.search.brood.donor[:, 0]
 
     def _reports(self, state: State[Search]) -> dict[str, Array]:
         return {"step_sizes": self._range(state.space).sizes(state.search.parents.stack[0])}

@@ -11,7 +11,7 @@ from evojax_robust.core import checks, samplers
 from evojax_robust.core.pytree import STATIC, pytree_dataclass
 from evojax_robust.core.random import Random
 from evojax_robust.core.space import Space, Start
-from evojax_robust.core.strategy import State, Strategy
+from evojax_robust.core.strategy import PopulationStrategy, State
 from evojax_robust.strategies.self_adaptive.steps import MUTATIONS, StepSettings
 
 
@@ -24,7 +24,7 @@ class Parent(NamedTuple):
 
 
 @pytree_dataclass
-class OnePlusOne(StepSettings, Strategy[Parent]):
+class OnePlusOne(StepSettings, PopulationStrategy[Parent]):
     """One parent, one child; the step size grows when over a fifth of the children succeed.
 
     The rule is Rechenberg's (1973), applied after every child as in Kern et al. (2004).
@@ -66,6 +66,9 @@ class OnePlusOne(StepSettings, Strategy[Parent]):
 
     def _members(self, state: State[Parent]) -> tuple[Array, Array]:
         return state.search.x, state.search.cost
+
+    def _with_members(self, search: Parent, x: Array, cost: Array) -> Parent:
+        return search._replace(x=x, cost=cost)
 
     def _reports(self, state: State[Parent]) -> dict[str, Array]:
         steps = self._step_range(state.space, isotropic=True)

@@ -1,0 +1,1 @@
+"""Differential evolution: one algorithm, whose mutation, adaptation and archive are parts."""

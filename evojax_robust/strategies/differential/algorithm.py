@@ -1,0 +1,205 @@
+"""The one algorithm behind DE, JADE, SHADE and L-SHADE (equations: Yamamura 2016)."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from evojax_robust.core import ranking, samplers
+from evojax_robust.core.kernels import materialize, rows
+from evojax_robust.core.pytree import pytree_dataclass
+from evojax_robust.core.random import Random, indices
+from evojax_robust.core.space import Space, Start
+from evojax_robust.core.strategy import PopulationStrategy, State
+from evojax_robust.strategies.differential import variation
+from evojax_robust.strategies.differential.adaptation import RULES, Memory, improvement_weights
+from evojax_robust.strategies.differential.archive import Archive, population_box
+from evojax_robust.strategies.differential.settings import DifferentialSettings
+
+
+class Search(NamedTuple):
+    """The state of a differential evolution. A part that is not in use is None."""
+
+    x: Array  # [N, n]
+    cost: Array  # [N]
+    size: Array  # the first `size` rows are alive
+    scale: Memory | None  # of F
+    rate: Memory | None  # of CR
+    archive_rate: Memory | None  # of AR
+    archive: Archive | None
+    evictions: Array  # random words for the archive, drawn with the rest in `ask`
+
+
+@pytree_dataclass
+class Differential(DifferentialSettings, PopulationStrategy[Search]):
+    """Each member competes with one child, made from the differences between other members."""
+
+    def _init(self, random: Random, space: Space, start: Start) -> tuple[Array, Search]:
+        size = self._first_size(space)
+        step = jnp.where(space.is_open, 10 * space.step, space.step)
+        if self.init_step is not None:
+            step = space.spread("init_step", self.init_step)
+        first = start.population(space, random, size, step)
+        rule, capacity = RULES.get(self.adaptation or ""), math.ceil(self._archive_ratio * size)
+        cells = self.memory if rule and rule.history else 1
+        return first, Search(
+            x=first,
+            cost=jnp.full(size, jnp.inf, first.dtype),
+            size=jnp.int32(size),
+            scale=Memory.filled(self.scale_factor, cells, size) if rule else None,
+            rate=Memory.filled(self.crossover_rate, cells, size) if rule else None,
+            archive_rate=(
+                Memory.filled(0.5, self.memory, size) if self.archive == "adaptive" else None
+            ),
+            archive=Archive.empty(capacity, first) if self.archive else None,
+            evictions=jnp.zeros(size if self.archive else 0, jnp.uint32),
+        )
+
+    def _ask(self, state: State[Search]) -> State[Search]:
+        search, (size, dim) = state.search, state.asked.shape
+        mutation = variation.MUTATIONS[self.mutation]
+        crossing, start, donors, elite, control, source, evictions = state.random.words(
+            0,
+            (size, dim if self.crossover == "binomial" else 1),
+            (size,),
+            (mutation.donors, size),
+            (2 if "pbest" in mutation.members else 0, size),
+            (3 if self.adaptation else 0, size),
+            (4 if search.archive_rate else 0, size),
+            search.evictions.shape,
+        )
+
+        search = search._replace(evictions=evictions)
+        if search.scale and search.rate:
+            search = search._replace(
+                scale=search.scale.draw_scale(control[0], control[1]),
+                rate=search.rate.draw_rate(control[0], control[2]),
+            )
+        if search.archive_rate:
+            search = search._replace(archive_rate=search.archive_rate.draw_rate(*source[:2]))
+        scale = _per_member(search.scale, self.scale_factor, state.asked.dtype)
+        rate = _per_member(search.rate, self.crossover_rate, jnp.float32)
+
+        members = self._donors(search, donors, source[2:]) | {"current": search.x}
+        if "best" in mutation.members:
+            members["best"] = search.x[jnp.argmin(search.cost)][None]
+        if "pbest" in mutation.members:
+            members["pbest"] = _members_at(search.x, self._among_best(search, elite))
+        mutant = mutation.apply(members, scale[:, None])
+        start = materialize(samplers.integer(start, dim))
+        crossed = variation.CROSSOVERS[self.crossover](crossing, start, rate, dim)
+        child = variation.repair(jnp.where(crossed, mutant, search.x), search.x, state.space)
+
+        state = state.replace(asked=jnp.where(state.scored, child, state.asked), search=search)
+        if self.final_population is None:
+            return state
+        return state.replace(repeats=self._alive(state).astype(jnp.int32))
+
+    def _tell(self, state: State[Search], cost: Array) -> Search:
+        old, alive = state.search, self._alive(state)
+        success = state.scored & (cost < old.cost)
+        replaced = alive & (cost <= old.cost)  # a tie moves on, but teaches nothing
+        new = old._replace(
+            x=jnp.where(replaced[:, None], state.asked, old.x), cost=jnp.minimum(cost, old.cost)
+        )
+        if self.final_population is not None:
+            spent = state.evaluations + jnp.sum(state.repeats, dtype=state.evaluations.dtype)
+            size, order = self._size_after(spent, state.space), ranking.order(new.cost)
+            size = jnp.minimum(size, old.size)
+            alive = indices(len(cost)) < size
+            kept_cost = jnp.where(alive, rows(new.cost, order), jnp.inf)
+            new = new._replace(x=rows(new.x, order), cost=kept_cost, size=size)
+
+        weights = success.astype(jnp.float32)
+        if old.archive_rate:  # eq. 4.4
+            new = new._replace(archive_rate=old.archive_rate.learn(weights, lehmer=True))
+        if self.adaptation and old.scale and old.rate:
+            rule = RULES[self.adaptation]
+            if rule.weighted:
+                weights = improvement_weights(success, old.cost, cost)
+            blend = 1.0 if rule.history else jnp.asarray(self.learning_rate).astype(jnp.float32)
+            new = new._replace(
+                scale=old.scale.learn(weights, True, blend),
+                rate=old.rate.learn(weights, rule.lehmer_rate, blend, rule.terminal),
+            )
+
+        if old.archive is None:
+            return new
+        limit = jnp.round(self._archive_ratio * self._size(new).astype(float)).astype(jnp.int32)
+        archive = old.archive.add(old.x, success, old.evictions, limit)
+        if self.archive == "box":
+            scale = jnp.asarray(self.box_scale).astype(cost.dtype)
+            moved = jnp.any(replaced) | (new.size < old.size)
+            archive = archive.within(*population_box(new.x, alive, scale), moved)
+        return new._replace(archive=archive)
+
+    def _members(self, state: State[Search]) -> tuple[Array, Array]:
+        return state.search.x, state.search.cost
+
+    def _with_members(self, search: Search, x: Array, cost: Array) -> Search:
+        return search._replace(x=x, cost=cost)
+
+    def _alive(self, state: State[Search]) -> Array:
+        return indices(len(state.search.x)) < self._size(state.search)
+
+    def _reports(self, state: State[Search]) -> dict[str, Array]:
+        search = state.search
+        reports = {"population_size": search.size, "archive_size": jnp.int32(0)}
+        if search.archive:
+            reports |= {"archive_size": search.archive.size, "evictions": search.archive.evicted}
+        memories = {
+            "mean_scale_factor": search.scale,
+            "mean_crossover_rate": search.rate,
+            "mean_archive_rate": search.archive_rate,
+        }
+        reports |= {name: memory.average() for name, memory in memories.items() if memory}
+        return {name: value.astype(search.x.dtype) for name, value in reports.items()}
+
+    def _cautions(self, state: State[Search]) -> dict[str, Array]:
+        if self.archive != "box" or state.search.archive is None:
+            return {}
+        message = "The box archive overflowed and dropped members at random; raise archive_ratio."
+        return {message: state.search.archive.evicted != 0}
+
+    def _size(self, search: Search) -> Array:
+        """The number of living members: a constant to the compiler unless it shrinks."""
+        return jnp.int32(len(search.x)) if self.final_population is None else search.size
+
+    def _donors(self, search: Search, words: Array, source: Array) -> dict[str | int, Array]:
+        """The distinct random members; the last from the population and the archive together."""
+        size, archive = self._size(search), search.archive
+        choices = [size] * len(words)
+        if archive and not search.archive_rate:
+            choices[-1] = size + archive.size
+        *donors, last = variation.distinct_donors(words, choices)
+        chosen = [_members_at(search.x, donor) for donor in (*donors, jnp.minimum(last, size - 1))]
+        if archive:
+            if search.archive_rate:  # §4.2: from the archive with probability AR
+                wanted = (samplers.uniform(source[0]) < search.archive_rate.drawn) & (
+                    archive.size > 0
+                )
+                last = jnp.where(wanted, size + samplers.integer(source[1], archive.size), last)
+            place = materialize(last - size)
+            archived = rows(archive.points, jnp.maximum(place, 0))
+            chosen[-1] = jnp.where(place[:, None] >= 0, materialize(archived), chosen[-1])
+        return dict(enumerate(chosen))
+
+    def _among_best(self, search: Search, words: Array) -> Array:
+        """For each member, a random one of the best max(pN, 2)."""
+        size = self._size(search).astype(jnp.float32)
+        if self.p_best is None:  # SHADE: p is uniform on [2/N, 0.2]
+            count = 2 + (0.2 * size - 2) * samplers.uniform(words[0])
+        else:
+            count = jnp.asarray(self.p_best).astype(jnp.float32) * size
+        count = jnp.maximum(jnp.floor(count + 0.5), 2).astype(jnp.int32)
+        return rows(ranking.order(search.cost), samplers.integer(words[1], count))
+
+
+def _per_member(memory: Memory | None, fixed: ArrayLike, dtype: DTypeLike) -> Array:
+    return (materialize(memory.drawn) if memory else jnp.reshape(fixed, 1)).astype(dtype)
+
+
+def _members_at(x: Array, index: Array) -> Array:
+    return materialize(rows(x, materialize(index)))

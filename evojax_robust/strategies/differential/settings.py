@@ -1,0 +1,104 @@
+"""The hyperparameters of differential evolution, and what follows from them."""
+
+import dataclasses
+import math
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from evojax_robust.core import checks
+from evojax_robust.core.layout import PyTree
+from evojax_robust.core.pytree import STATIC, pytree_dataclass
+from evojax_robust.core.space import Space
+from evojax_robust.strategies.differential.adaptation import RULES
+from evojax_robust.strategies.differential.variation import CROSSOVERS, MUTATIONS
+
+#: Tanabe and Fukunaga's first population and budget, for each coordinate.
+_MEMBERS_PER_COORDINATE, _EVALUATIONS_PER_COORDINATE = 18, 10_000
+
+#: The default capacity of the box archive, in populations.
+_BOX_CAPACITY = 100.0
+
+
+@pytree_dataclass
+class DifferentialSettings:
+    """`DE` documents the fields."""
+
+    population: int | None = dataclasses.field(default=100, metadata=STATIC)
+    mutation: str = dataclasses.field(default="rand/1", metadata=STATIC)
+    crossover: str = dataclasses.field(default="binomial", metadata=STATIC)
+    _: dataclasses.KW_ONLY
+    scale_factor: ArrayLike = 0.5
+    crossover_rate: ArrayLike = 0.9
+    p_best: ArrayLike | None = 0.05
+    adaptation: str | None = dataclasses.field(default=None, metadata=STATIC)
+    learning_rate: ArrayLike = 0.1
+    memory: int = dataclasses.field(default=100, metadata=STATIC)
+    archive: str | None = dataclasses.field(default=None, metadata=STATIC)
+    archive_ratio: float | None = dataclasses.field(default=None, metadata=STATIC)
+    box_scale: ArrayLike = 2.0
+    final_population: int | None = dataclasses.field(default=None, metadata=STATIC)
+    horizon: ArrayLike | None = None
+    init_step: PyTree = None
+
+    def __post_init__(self) -> None:
+        checks.choice("mutation", self.mutation, MUTATIONS)
+        checks.choice("crossover", self.crossover, CROSSOVERS)
+        checks.choice("adaptation", self.adaptation, (None, *RULES))
+        checks.choice("archive", self.archive, (None, "bounded", "box", "adaptive"))
+        object.__setattr__(self, "memory", checks.count("memory", self.memory))
+        for name in ("population", "final_population"):
+            if (size := getattr(self, name)) is not None:
+                fewest = 1 + MUTATIONS[self.mutation].donors
+                size = checks.count(f"{name} (for mutation {self.mutation!r})", size, fewest)
+                object.__setattr__(self, name, size)
+        for name in ("scale_factor", "box_scale", "archive_ratio", "horizon"):
+            if name in ("scale_factor", "box_scale") or getattr(self, name) is not None:
+                checks.single(name, getattr(self, name))
+                checks.positive(name, getattr(self, name))
+        for name in ("crossover_rate", "learning_rate", "p_best"):
+            if name != "p_best" or self.p_best is not None:
+                checks.probability(name, getattr(self, name))
+        if self.init_step is not None:
+            checks.positive("init_step", self.init_step)
+        if self.population is not None:
+            self._check_shrinks(self.population)
+
+    def _check(self, space: Space) -> None:
+        self._check_shrinks(self._first_size(space))
+
+    def _check_shrinks(self, first: int) -> None:
+        if (self.final_population or 0) > first:
+            raise ValueError(
+                f"final_population ({self.final_population}) must not exceed population ({first})."
+            )
+
+    def _with_budget(self, space: Space, generations: int | None, evaluations: int | None) -> Self:
+        if self.final_population is None or self.horizon is not None:
+            return self
+        first, last = self._first_size(space), self.final_population
+        mean_size = (first - last) / math.log(first / last) if first > last else first
+        horizon = min(evaluations or math.inf, (generations or math.inf) * mean_size)
+        return dataclasses.replace(self, horizon=horizon)
+
+    def _first_size(self, space: Space) -> int:
+        return self.population or _MEMBERS_PER_COORDINATE * space.layout.size
+
+    def _size_after(self, evaluations: Array, space: Space) -> Array:
+        """The population's size, which falls linearly with the evaluations spent."""
+        first, dim = self._first_size(space), space.layout.size
+        horizon = float(_EVALUATIONS_PER_COORDINATE * dim) if self.horizon is None else self.horizon
+        share = jnp.minimum(evaluations.astype(float) / jnp.asarray(horizon).astype(float), 1)
+        return jnp.round(first - (first - (self.final_population or first)) * share).astype(
+            jnp.int32
+        )
+
+    @property
+    def _archive_ratio(self) -> float:
+        if self.archive is None:
+            return 0.0
+        return self.archive_ratio or (_BOX_CAPACITY if self.archive == "box" else self._usual_ratio)
+
+    _usual_ratio = 1.0

@@ -1,0 +1,145 @@
+"""Offer a population the point towards which it is moving (Yu, Pei and Takagi 2016)."""
+
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from evojax_robust.core import checks, ranking, samplers
+from evojax_robust.core.kernels import rows
+from evojax_robust.core.pytree import STATIC, pytree_dataclass
+from evojax_robust.core.random import WRAPPER, Random, indices
+from evojax_robust.core.space import Space, Start
+from evojax_robust.core.strategy import PopulationStrategy, State, Strategy
+from evojax_robust.diagnostics.convergence import WEIGHTINGS, convergence_point
+from evojax_robust.strategies.differential.family import DE
+
+
+class Search(NamedTuple):
+    """The wrapped search, and the estimate that waits to be evaluated."""
+
+    inner: State[Any]
+    estimate: Array  # [n]
+    pending: Array  # whether there is one
+    estimate_cost: Array  # of the one evaluated in the latest generation
+
+
+@pytree_dataclass
+class Accelerate(Strategy[Search]):
+    """Estimate where a strategy's population converges, and put that point in place of its worst.
+
+    An estimate is evaluated with the next generation, as one more row, and enters only if it
+    beats the worst member.
+
+    Args:
+        strategy: A strategy that keeps a population: of the DE or the ES family.
+        weighting: How to weigh the moving vectors; see `diagnostics.convergence_point`.
+        vectors: "offspring" pairs each child with its parent, at no cost. "neighbours" pairs each
+            member with a random point near it, at one more evaluation for each member.
+        radius: The deviation of those neighbours, as a multiple of the population's own.
+        inject: With `False` estimates are evaluated, for `record`, but never enter the population.
+    """
+
+    strategy: PopulationStrategy[Any] = dataclasses.field(default_factory=DE)
+    _: dataclasses.KW_ONLY
+    weighting: str = dataclasses.field(default="uniform", metadata=STATIC)
+    vectors: str = dataclasses.field(default="offspring", metadata=STATIC)
+    radius: ArrayLike = 0.1
+    inject: bool = dataclasses.field(default=True, metadata=STATIC)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.strategy, PopulationStrategy):
+            raise TypeError(
+                "strategy must be an instance of a strategy that keeps a population, such as DE() "
+                f"or RES(); got {self.strategy!r:.80}."
+            )
+        checks.choice("weighting", self.weighting, WEIGHTINGS)
+        checks.choice("vectors", self.vectors, ("offspring", "neighbours"))
+        checks.single("radius", self.radius)
+        checks.positive("radius", self.radius)
+        checks.flag("inject", self.inject)
+
+    def _check(self, space: Space) -> None:
+        self.strategy._check(space)
+
+    def _with_budget(self, space: Space, generations: int | None, evaluations: int | None) -> Self:
+        inner = self.strategy._with_budget(space, generations, evaluations)
+        return dataclasses.replace(self, strategy=inner)
+
+    def _init(self, random: Random, space: Space, start: Start) -> tuple[Array, Search]:
+        inner = self.strategy._start(random, space, start)
+        search = Search(
+            inner, inner.best, jnp.zeros((), bool), jnp.full_like(inner.best_cost, np.inf)
+        )
+        neighbours = [self.strategy._members(inner)[0]] if self.vectors == "neighbours" else []
+        return jnp.concatenate([inner.asked, inner.best[None], *neighbours]), search
+
+    def _warm(self, state: State[Search], points: Array, cost: Array) -> State[Search]:
+        inner = state.search.inner  # it has been told already
+        return state.replace(scored=inner.scored, best=inner.best, best_cost=inner.best_cost)
+
+    def _ask(self, state: State[Search]) -> State[Search]:
+        search = state.search
+        inner = self.strategy._propose(search.inner.replace(evaluations=state.evaluations))
+        asked, repeats = [inner.asked, search.estimate[None]], [inner.repeats, search.pending[None]]
+        if self.vectors == "neighbours":
+            x, alive = self.strategy._members(inner)[0], self.strategy._alive(inner)
+            unit = state.space.step[None]
+            spread = unit * jnp.std((x - x[:1]) / unit, axis=0, keepdims=True, where=alive[:, None])
+            noise = samplers.normal(*state.random.words(WRAPPER, x.shape)).astype(x.dtype)
+            spread = jnp.asarray(self.radius).astype(x.dtype) * jnp.nan_to_num(spread)
+            asked.append(state.space.clip(x + spread * noise))
+            repeats.append(alive & state.scored)
+        return state.replace(
+            asked=jnp.concatenate(asked),
+            repeats=jnp.concatenate([part.astype(jnp.int32) for part in repeats]),
+            search=search._replace(inner=inner),
+        )
+
+    def _tell(self, state: State[Search], cost: Array) -> Search:
+        inner, size = state.search.inner, len(state.search.inner.asked)
+        x, x_cost = self.strategy._members(inner)
+        if self.vectors == "neighbours":
+            paired = slice(size + 1, None)
+        else:
+            paired, parent = slice(size), self.strategy._parents(inner)
+            x, x_cost = rows(x, parent), rows(x_cost, parent)
+
+        # In units of the box, so that no coordinate's scale decides the angles.
+        unit = state.space.step
+        estimate, determined = convergence_point(
+            x / unit[None],
+            state.asked[paired] / unit[None],
+            ranking.to_fitness(x_cost),
+            ranking.to_fitness(cost[paired]),
+            self.weighting,
+        )
+        estimate = state.space.clip(jnp.nan_to_num(estimate * unit)[None])[0]
+
+        inner = self.strategy._observe(inner, ranking.to_fitness(cost[:size]), None)
+        if self.inject:
+            inner = self._replace_worst(inner, state.asked[size], cost[size])
+        return Search(inner, estimate, determined, cost[size])
+
+    def _replace_worst(self, inner: State[Any], point: Array, cost: Array) -> State[Any]:
+        x, x_cost = self.strategy._members(inner)
+        worst = jnp.argmax(jnp.where(self.strategy._alive(inner), x_cost, -np.inf))
+        enters = (indices(len(x)) == worst.astype(jnp.int32)) & (cost < x_cost)
+        x, x_cost = jnp.where(enters[:, None], point[None], x), jnp.where(enters, cost, x_cost)
+        return inner.replace(search=self.strategy._with_members(inner.search, x, x_cost))
+
+    def _members(self, state: State[Search]) -> tuple[Array, Array]:
+        return self.strategy._members(state.search.inner)
+
+    def _alive(self, state: State[Search]) -> Array:
+        return self.strategy._alive(state.search.inner)
+
+    def _reports(self, state: State[Search]) -> dict[str, Array]:
+        own = {"estimate_fitness": ranking.to_fitness(state.search.estimate_cost)}
+        return self.strategy._reports(state.search.inner) | own
+
+    def _cautions(self, state: State[Search]) -> dict[str, Array]:
+        return self.strategy._cautions(state.search.inner)
