@@ -1,9 +1,9 @@
 """Black-box optimisation by evolution, in JAX.
 
-The public API is what this module, `problems` and `diagnostics` list in `__all__`.
+The public API is what this module, `problems`, `diagnostics` and `analysis` list in `__all__`.
 """
 
-from evojax_robust import diagnostics, problems
+from evojax_robust import analysis, diagnostics, problems
 from evojax_robust.core.bounds import Box
 from evojax_robust.core.space import Population
 from evojax_robust.engine.minimize import minimize
@@ -41,6 +41,7 @@ __all__ = [
     "OnePlusOne",
     "Population",
     "Problem",
+    "analysis",
     "diagnostics",
     "load",
     "minimize",

@@ -15,26 +15,29 @@ _MOST_POINTS = 1500
 _LINE_STYLES = "-", "--", "-.", ":"
 
 
-def convergence_figure(data: xr.Dataset, x: str = "generation") -> Figure:
+def convergence_figure(data: xr.Dataset, x: str = "generation", y: str = "best") -> Figure:
     """A panel for each problem, with a curve for each strategy.
 
     If there is a grid, each strategy has its own panel and each grid point a curve. `x` is
-    "generation" or "evaluations".
+    "generation" or "evaluations", and `y` any record of one number a generation.
     """
     varied = grid_names(data)
     panels = list(combinations(data, ["problem", "strategy"] if varied else ["problem"]))
     curves = list(combinations(data, varied or ["strategy"]))
     columns = data.sizes["strategy"] if varied else min(len(panels), 3)
     rows = math.ceil(len(panels) / columns)
-    figure = Figure(figsize=(max(3.6 * columns, 6), 2.7 * rows + 1), layout="constrained")
+    labels, width = [_label(curve) for curve in curves], max(3.6 * columns, 6)
+    abreast = max(1, int(10 * width / (max(map(len, labels)) + 8)))
+    height = 2.7 * rows + 0.7 + 0.25 * math.ceil(len(labels) / abreast)
+    figure = Figure(figsize=(width, height), layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False, sharey="row" if varied else False).ravel()
     for ax, panel in zip(axes, panels, strict=False):
-        shown = data[["best", "evaluations"]].sel(problem=panel["problem"])
-        floor = _set_scale(ax, shown["best"].values)
+        shown = data[[y, "evaluations"]].sel(problem=panel["problem"])
+        floor = _set_scale(ax, shown[y].values)
         for number, curve in enumerate(curves):
             chosen = {k: v for k, v in (panel | curve).items() if k != "problem"}
-            _draw(ax, shown.sel(chosen), x, floor, number)
-        if "target" in data.attrs and data.attrs["target"] > floor:
+            _draw(ax, shown.sel(chosen), x, y, floor, number)
+        if y == "best" and "target" in data.attrs and data.attrs["target"] > floor:
             ax.axhline(data.attrs["target"], color="0.4", linewidth=0.8, linestyle=":")
             _note(ax, data.attrs["target"], "target")
         ax.set_title(": ".join(panel.values()), parse_math=False, fontsize="medium")
@@ -42,13 +45,13 @@ def convergence_figure(data: xr.Dataset, x: str = "generation") -> Figure:
     for ax in axes[len(panels) :]:
         ax.remove()
     figure.supxlabel(x, fontsize="medium")
-    figure.supylabel("best value: median and quartiles", fontsize="medium")
-    labels = [_label(curve) for curve in curves]
+    quantity = "best value observed" if y == "best" else y
+    figure.supylabel(f"{quantity}: median and quartiles", fontsize="medium")
     legend = figure.legend(
         axes[0].lines[: len(curves)],
         labels,
         loc="outside upper center",
-        ncols=max(1, int(10 * figure.get_figwidth() / (max(map(len, labels)) + 8))),
+        ncols=abreast,
         frameon=False,
     )
     for text in legend.get_texts():
@@ -77,11 +80,12 @@ def _note(ax: Axes, height: float, text: str) -> None:
     ax.text(0.99, height, text, transform=where, ha="right", va="bottom", size="small", c="0.3")
 
 
-def _draw(ax: Axes, trials: xr.Dataset, x: str, floor: float, number: int) -> None:
-    length = trials.sizes["generation"]
+def _draw(ax: Axes, trials: xr.Dataset, x: str, y: str, floor: float, number: int) -> None:
+    # The generation axis is that of the longest run; this curve ends with its own last trial.
+    length = 1 + int(trials["evaluations"].values.argmax(axis=-1).max())
     trials = trials.isel(generation=np.unique(np.linspace(0, length - 1, _MOST_POINTS).astype(int)))
     at = trials["generation"] if x == "generation" else trials["evaluations"].max("trial")
-    band = quantiles(trials["best"].values, [0.25, 0.5, 0.75], bool(trials.attrs.get("maximize")))
+    band = quantiles(trials[y].values, [0.25, 0.5, 0.75], bool(trials.attrs.get("maximize")))
     low, median, high = np.where(np.isfinite(band), np.maximum(band, floor), np.nan)
     colour = colormaps["tab10"](number % 10)
     ax.plot(at, median, color=colour, linestyle=_LINE_STYLES[number % len(_LINE_STYLES)])

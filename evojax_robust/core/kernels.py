@@ -40,6 +40,12 @@ def running_count(flags: Array) -> Array:
     return jnp.cumsum(flags, dtype=jnp.int32)
 
 
+def totals(*vectors: Array) -> list[Array]:
+    """The sum of each vector, in one loop; `jnp.sum` would take two for each."""
+    zeros = [jnp.zeros((), vector.dtype) for vector in vectors]
+    return lax.reduce(list(vectors), zeros, lambda a, b: list(map(jnp.add, a, b)), (0,))
+
+
 def _scatter_nothing(x: Array) -> Array:
     # XLA fuses nothing through a scatter, and one whose indices are all out of range is free.
     # lax.optimization_barrier would say this better, but JAX 0.10 drops it before fusing.

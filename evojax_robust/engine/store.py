@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 RESULTS_FILE = "results.nc"
+_WORTH_PACKING = 1 << 16  # bytes
 
 
 def provenance() -> dict[str, Any]:
@@ -31,7 +32,13 @@ def save(data: "xarray.Dataset", folder: Path) -> Path:
     """Write `data` into `folder`, whole or not at all."""
     path, partial = folder / RESULTS_FILE, folder / f".{RESULTS_FILE}.{os.getpid()}"
     try:
-        data.to_netcdf(partial, engine="h5netcdf")
+        packed = {"zlib": True, "complevel": 1, "shuffle": True}
+        encoding = {
+            name: packed
+            for name, values in data.items()
+            if values.nbytes > _WORTH_PACKING and values.dtype.kind in "fi"
+        }
+        data.to_netcdf(partial, engine="h5netcdf", encoding=encoding)
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)

@@ -4,6 +4,7 @@ from evojax_robust.problems.cec.suite import cec2015
 from evojax_robust.problems.classic import (
     ackley,
     ellipsoid,
+    gaussian_peak,
     griewank,
     noisy_quartic,
     penalized_1,
@@ -23,6 +24,7 @@ __all__ = [
     "ackley",
     "cec2015",
     "ellipsoid",
+    "gaussian_peak",
     "griewank",
     "noisy",
     "noisy_quartic",

@@ -1,4 +1,4 @@
-"""The eleven test problems of Matsumura 2002, Table 4.2, and three more. Every minimum is 0."""
+"""The eleven test problems of Matsumura 2002, Table 4.2, and four more. Every minimum is 0."""
 
 import dataclasses
 from collections.abc import Callable
@@ -116,3 +116,8 @@ def noisy_quartic(dim: int) -> Problem:
         return value + jax.random.uniform(key, (), value.dtype)
 
     return dataclasses.replace(quartic, fn=fn, stochastic=True, name="noisy_quartic")
+
+
+def gaussian_peak(dim: int) -> Problem:
+    """3.1 (1 - exp(-Σ xᵢ² / 8)) on [-6, 6]: eq. 13 of Yu and Takagi, raised to a minimum of 0."""
+    return on_cube(formulas.gaussian_peak, dim, 6.0)

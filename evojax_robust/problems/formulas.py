@@ -100,6 +100,10 @@ def griewank(x: Array) -> Array:
     return jnp.sum(x**2) / 4000 + deficit[0]
 
 
+def gaussian_peak(x: Array) -> Array:
+    return -3.1 * jnp.expm1(-jnp.sum(x**2) / 8)
+
+
 def penalized_1(x: Array) -> Array:
     d = (x + 1) / 4  # y - 1
     ripple = 10 * sin_pi_squared(d)

@@ -3,26 +3,26 @@
 import codecs
 import contextlib
 import dataclasses
-import inspect
 import tomllib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
-from evojax_robust import problems, strategies
 from evojax_robust.core import checks
-from evojax_robust.core.strategy import Strategy
-from evojax_robust.engine.grid import hyperparameters
+from evojax_robust.engine import grid as grids
 from evojax_robust.engine.job import Settings
+from evojax_robust.engine.stopping import Budget
 from evojax_robust.engine.sweep import Sweep
-from evojax_robust.problems.problem import Problem
+from evojax_robust.studies import parts
 
 FORMAT_VERSION = 1
 
-_RUN_KEYS = "trials", "seed", "generations", "evaluations", "target", "dtype", "record"
-_KEYS = "format_version", "description", "dim", "strategies", "problems", "grid", *_RUN_KEYS
-_PROBLEM_KEYS = "name", "shift", "rotate", "noise", "input_noise", "settings"
+_SECTIONS = "strategies", "problems", "grid"
+_KEYS = "format_version", "description", "dim", "baseline", "tolerance", *_SECTIONS, *parts.RUN_KEYS
+
+#: How a problem's name says that it stands in for published data. Its label then says so too.
+GENERATED = " (generated)"
 
 
 class StudyError(ValueError):
@@ -37,6 +37,8 @@ class Study:
     description: str
     text: str
     sweep: Sweep
+    baseline: str | None  # the strategy that the others are tested against
+    tolerance: float  # below which that test counts a value as 0
 
 
 def shipped() -> dict[str, Any]:
@@ -45,8 +47,11 @@ def shipped() -> dict[str, Any]:
     return {f.name.removesuffix(".toml"): f for f in files if f.name.endswith(".toml")}
 
 
-def read(study: str) -> Study:
-    """Read the TOML file at the path `study`, or the shipped study of that name."""
+def read(study: str, data: Path | None = None) -> Study:
+    """Read the TOML file at the path `study`, or the shipped study of that name.
+
+    `data` is passed to the problems that take it, in place of any that the file names.
+    """
     file = Path(study) if Path(study).is_file() else shipped().get(study.lower())
     if file is None:
         raise StudyError(
@@ -55,60 +60,57 @@ def read(study: str) -> Study:
     with _at(study):
         text = _decode(file.read_bytes())
         table = _with_none(tomllib.loads(text))
-        return Study(Path(file.name).stem, str(table.get("description", "")), text, _sweep(table))
+        version = checks.count("format_version", table.get("format_version", FORMAT_VERSION))
+        if version != FORMAT_VERSION:
+            raise ValueError(
+                f"format_version is {version}, and this release reads {FORMAT_VERSION}: "
+                "upgrade evojax_robust."
+            )
+        parts.require_keys(table, _KEYS)
+        sweep = _sweep(table, Path(study).parent, data)
+        baseline, tolerance = table.get("baseline"), table.get("tolerance", 0.0)
+        if baseline is not None:
+            checks.choice("baseline", baseline, sweep.axes["strategy"].tolist())
+            if len(sweep.axes["strategy"]) < 2:
+                raise ValueError("baseline needs another strategy to be compared with it.")
+        checks.single("tolerance", tolerance)
+        checks.non_negative("tolerance", tolerance)
+        description = str(table.get("description", ""))
+        return Study(Path(file.name).stem, description, text, sweep, baseline, tolerance)
 
 
-def _sweep(table: dict[str, Any]) -> Sweep:
-    if (version := table.get("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
-        raise ValueError(
-            f"format_version is {version!r}, and this release reads {FORMAT_VERSION}: "
-            "upgrade evojax_robust."
-        )
-    _require_keys(table, _KEYS)
-    run = {key: table[key] for key in _RUN_KEYS if table.get(key) is not None}
+def _sweep(table: dict[str, Any], folder: Path, data: Path | None) -> Sweep:
+    run = {key: table[key] for key in parts.RUN_KEYS if table.get(key) is not None}
     run.setdefault("trials", 1)
     if isinstance(run.get("record"), dict):
-        run["record"] = {name: None if at == "all" else at for name, at in run["record"].items()}
+        run["record"] = {
+            k: None if str(at).lower() == "all" else at for k, at in run["record"].items()
+        }
+    settings = Settings.checked(**run)
 
-    chosen, tasks, overrides = {}, {}, {}
+    strategies = {}
     for label, entry in _entries(table, "strategies"):
         with _at(f"[strategies.{label}]"):
-            chosen[label] = _strategy(label, entry)
-    known = sorted({name for strategy in chosen.values() for name in hyperparameters(strategy)})
+            strategies[label] = parts.strategy(label, entry)
+    grid = grids.checked(table.get("grid"), strategies.values())
+    known = sorted({name for s in strategies.values() for name in grids.hyperparameters(s)})
+
+    problems, overrides, budgets = {}, {}, {}
     for label, entry in _entries(table, "problems"):
         with _at(f"[problems.{label}]"):
-            tasks[label] = _problem(label, entry, table.get("dim"))
+            if "data" in entry:
+                entry = entry | {"data": folder / Path(entry["data"]).expanduser()}
+            problem = parts.problem(label, entry, table.get("dim"), data)
+            key = label + GENERATED if problem.name.endswith(GENERATED) else label
+            problems[key], overrides[key] = problem, entry.get("settings", {})
+            if limits := entry.keys() & {"generations", "evaluations"}:
+                own = dict.fromkeys(("generations", "evaluations")) | {k: entry[k] for k in limits}
+                budgets[key] = Budget.checked(**own, target=settings.budget.target)
         with _at(f"[problems.{label}.settings]"):
-            overrides[label] = entry.get("settings", {})
-            _require_keys(overrides[label], known)
-            if both := set(overrides[label]) & set(table.get("grid", ())):
+            parts.require_keys(overrides[key], known)
+            if both := set(overrides[key]) & set(grid):
                 raise ValueError(f"{both.pop()} is in the grid too; set it in one place.")
-    return Sweep(chosen, tasks, table.get("grid"), Settings.checked(**run), overrides)
-
-
-def _strategy(label: str, entry: dict[str, Any]) -> Strategy[Any]:
-    kind = _look_up("strategy", entry.get("name", label), strategies, strategies.__all__)
-    _require_keys(entry, ("name", *hyperparameters(kind)))
-    return kind(**{key: value for key, value in entry.items() if key != "name"})
-
-
-def _problem(label: str, entry: dict[str, Any], dim: Any) -> Problem:
-    builders = [n for n in problems.__all__ if "dim" in _parameters(getattr(problems, n))]
-    build = _look_up("problem", entry.get("name", label), problems, builders)
-    _require_keys(entry, (*_parameters(build), *_PROBLEM_KEYS))
-    arguments = {"dim": dim} | {key: entry[key] for key in _parameters(build) if key in entry}
-    if arguments["dim"] is None:
-        raise ValueError("dim is missing: set it here, or at the top of the file.")
-    problem = build(**arguments)
-    for key, move in ("rotate", problems.rotated), ("shift", problems.shifted):
-        if (instance := entry.get(key, False)) is not False:
-            seed = 0 if instance is True else checks.count(f"{key} (true, or a seed)", instance, 0)
-            problem = move(problem, seed=seed)
-    for key, kind in ("input_noise", "input"), ("noise", "additive"):
-        if key in entry:
-            checks.non_negative(key, entry[key])
-            problem = problems.noisy(problem, entry[key], kind)
-    return problem
+    return Sweep(strategies, problems, grid, settings, overrides, budgets)
 
 
 def _entries(table: dict[str, Any], section: str) -> list[tuple[str, dict[str, Any]]]:
@@ -123,25 +125,6 @@ def _entries(table: dict[str, Any], section: str) -> list[tuple[str, dict[str, A
             "the whole study, such as trials, go above the first table."
         )
     return list(entries.items())
-
-
-def _look_up(kind: str, name: Any, module: Any, names: Iterable[str]) -> Any:
-    exact = {known.lower(): known for known in names}.get(str(name).lower(), name)
-    checks.choice(kind, exact, names)
-    return getattr(module, exact)
-
-
-def _parameters(function: Callable[..., Any]) -> list[str]:
-    return list(inspect.signature(function).parameters)
-
-
-def _require_keys(table: Any, keys: Iterable[str]) -> None:
-    if not isinstance(table, dict):
-        raise ValueError(f"expected a table of key = value, got {table!r}.")
-    for key in table:
-        if key in _RUN_KEYS and key not in keys:
-            raise ValueError(f"{key} belongs to the whole study: move it above the first table.")
-        checks.choice("key", key, keys)
 
 
 def _with_none(value: Any) -> Any:
@@ -167,5 +150,5 @@ def _at(place: str) -> Iterator[None]:
     """Report a mistake in the file together with its place."""
     try:
         yield
-    except (TypeError, ValueError, OSError) as error:
+    except (TypeError, ValueError, OSError, MemoryError) as error:
         raise StudyError(f"{place}: {error}") from error

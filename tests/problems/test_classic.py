@@ -46,6 +46,7 @@ def ellipsoid(x):
 
 
 PRINTED = {
+    "gaussian_peak": (6, lambda x: 3.1 - 3.1 * exp(-sum(v**2 for v in x) / (2 * 2.0**2))),
     "ellipsoid": (100, ellipsoid),
     "sphere": (100, lambda x: sum(v**2 for v in x)),
     "schwefel_2_22": (10, lambda x: sum(map(abs, x)) + fprod(map(abs, x))),

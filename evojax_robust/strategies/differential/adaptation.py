@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from evojax_robust.core import samplers
-from evojax_robust.core.kernels import rows
+from evojax_robust.core.kernels import rows, totals
 from evojax_robust.core.random import indices
 
 #: The scale of the Cauchy draw of F, and the deviation of the normal draws of CR and AR.
@@ -63,7 +63,7 @@ class Memory(NamedTuple):
         self, weights: Array, lehmer: bool, rate: Array | float = 1.0, terminal: bool = False
     ) -> Self:
         """Move one cell by `rate` towards the mean of what was drawn; nothing without a weight."""
-        total, first, second = (jnp.sum(weights * self.drawn**power) for power in range(3))
+        total, first, second = totals(weights, weights * self.drawn, weights * self.drawn**2)
         above, below = (second, first) if lehmer else (first, total)
         mean = (1 - rate) * self.means + rate * above / jnp.where(below > 0, below, 1)
         if terminal:

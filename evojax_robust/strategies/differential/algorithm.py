@@ -183,7 +183,7 @@ class Differential(DifferentialSettings, PopulationStrategy[Search]):
                 last = jnp.where(wanted, size + samplers.integer(source[1], archive.size), last)
             place = materialize(last - size)
             archived = rows(archive.points, jnp.maximum(place, 0))
-            chosen[-1] = jnp.where(place[:, None] >= 0, materialize(archived), chosen[-1])
+            chosen[-1] = jnp.where(place[:, None] >= 0, archived, chosen[-1])
         return dict(enumerate(chosen))
 
     def _among_best(self, search: Search, words: Array) -> Array:
@@ -202,4 +202,4 @@ def _per_member(memory: Memory | None, fixed: ArrayLike, dtype: DTypeLike) -> Ar
 
 
 def _members_at(x: Array, index: Array) -> Array:
-    return materialize(rows(x, materialize(index)))
+    return rows(x, materialize(index))
