@@ -17,8 +17,9 @@ lint: $(VENV)/.lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: $(VENV)/.run
+bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/res_speed.py
+	$(BIN)/python benchmarks/de_speed.py
 
 clean:
 	rm -rf $(VENV) dist

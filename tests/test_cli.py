@@ -56,3 +56,16 @@ def test_errors(arguments, message):
     result = run(*arguments)
     assert result.exit_code == 2
     assert message in result.stderr
+
+
+def test_a_baseline_adds_a_comparison_and_a_record_adds_a_plot():
+    study = STUDY.replace(
+        'strategies = ["OnePlusOne"]', 'baseline = "slow"\nrecord = ["step_size"]'
+    )
+    study = study.replace("trials = 3", "trials = 8").replace("[1.0, 0.0]", "[0.0]")
+    study += 'strategies = { OnePlusOne = {}, slow = { name = "OnePlusOne", max_step = 1e-3 } }'
+    Path("mine.toml").write_text(study)
+    assert "1/0/0" in run("mine.toml").stdout
+    written = {file.name for file in Path("results/mine").iterdir()}
+    assert {"comparison.md", "comparison.tex", "comparison.csv", "step_size.png"} < written
+    assert "better" in Path("results/mine/comparison.csv").read_text()

@@ -21,6 +21,11 @@ class Box:
     upper: PyTree = None
 
 
+@pytree_dataclass
+class Pairs(Box):
+    """A box that was given as one (low, high) pair for each coordinate."""
+
+
 def as_box(bounds: Any) -> Box:
     """Read a `Box`, `scipy.optimize.Bounds`, a sequence of (low, high) pairs, or None."""
     if bounds is None:
@@ -29,8 +34,8 @@ def as_box(bounds: Any) -> Box:
         return bounds
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         return Box(bounds.lb, bounds.ub)
-    if getattr(bounds, "shape", ())[1:] == (2,):
-        return Box(bounds[:, 0], bounds[:, 1])
+    if getattr(bounds, "shape", ())[1:] == (2,) and getattr(bounds, "dtype", object) != np.object_:
+        return Pairs(bounds[:, 0], bounds[:, 1])
     try:
         pairs = [] if isinstance(bounds, dict | str) else [(low, high) for low, high in bounds]
     except (TypeError, ValueError):
@@ -40,7 +45,7 @@ def as_box(bounds: Any) -> Box:
             "bounds must be one (low, high) pair for each coordinate, as in [(-5, 5)] * 30. "
             f"To give the two sides whole, use Box(lower, upper). Got {bounds!r:.80}."
         )
-    return Box(
+    return Pairs(
         [-np.inf if low is None else low for low, _ in pairs],
         [np.inf if high is None else high for _, high in pairs],
     )

@@ -42,7 +42,7 @@ def suggest(value: Any, options: Iterable[str | None]) -> str:
 
 def values(name: str, value: Any, valid: Callable[[np.ndarray], Any], wanted: str) -> None:
     """Require `valid` of every number in the pytree `value`. Traced numbers are taken on trust."""
-    for leaf in jax.tree.leaves(value) or [None]:
+    for leaf in jax.tree.leaves(value, is_leaf=lambda node: node is None) or [None]:
         if is_traced(leaf):
             continue
         array = np.asarray(leaf)

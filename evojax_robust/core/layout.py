@@ -55,7 +55,7 @@ class Layout:
                 kept = jax.dtypes.canonicalize_dtype(leaf.dtype) if own else flat
                 searched.append(_Searched(position, np.shape(leaf), kept))
             elif _is_array(leaf):
-                arrays[position] = leaf
+                arrays[position] = _representable(leaf)
             else:
                 objects.append((position, leaf))
         layout = cls(treedef, tuple(searched), flat, tuple(objects), arrays)
@@ -171,6 +171,14 @@ def float_dtypes(tree: PyTree) -> list[np.dtype]:
     """The dtypes of the floating-point arrays in `tree`; Python floats have none."""
     leaves = jax.tree.leaves(tree)
     return [leaf.dtype for leaf in leaves if _is_array(leaf) and _is_kind(leaf, jnp.floating)]
+
+
+def _representable(leaf: Any) -> Any:
+    """Refuse 64-bit integers that JAX would silently wrap."""
+    is_integer = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "iu"
+    if is_integer and np.any(leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype)) != leaf):
+        raise ValueError("x0 holds an integer too large for 32 bits: search in float64.")
+    return leaf
 
 
 def _is_array(leaf: Any) -> bool:

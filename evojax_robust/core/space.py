@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from evojax_robust.core import ranking, samplers
-from evojax_robust.core.bounds import Box, as_box, template
+from evojax_robust.core.bounds import Box, Pairs, as_box, template
 from evojax_robust.core.layout import Layout, PyTree, as_solution
 from evojax_robust.core.pytree import is_traced, pytree_dataclass
 from evojax_robust.core.random import FIRST_POPULATION, Random, indices
@@ -84,18 +84,22 @@ def prepare(x0: PyTree, bounds: Any, dtype: DTypeLike | None = None) -> tuple[Sp
     box = as_box(bounds)
     layout = Layout.of(template(box) if x0 is None else first_solution(x0), dtype)
     points, fitness = _flatten_start(layout, x0)
+    if isinstance(box, Pairs):
+        _check_pairs(box, layout)
     lower, upper = _flatten_box(layout, box, points)
 
     xp = jnp if is_traced((lower, upper, points)) else np
     with np.errstate(invalid="ignore"):
         tenth = 0.1 * upper - 0.1 * lower  # the width itself may overflow
+    # Given a start, a side as far as the dtype's maximum is a way of writing "no bound".
+    is_open = ~(tenth < (np.inf if points is None else np.sqrt(np.finfo(layout.dtype).max)))
     magnitude = 1.0 if points is None else xp.maximum(xp.abs(points).max(axis=0), 1.0)
-    step = xp.where(xp.isfinite(tenth) & (tenth > 0), tenth, 0.1 * magnitude)
+    step = xp.where(is_open | (tenth == 0), 0.1 * magnitude, tenth)
     # Open sides stop at the largest finite value, so that no proposal is infinite.
     largest = layout.round_like_leaves(np.full(layout.size, np.finfo(float).max), -np.inf)
     lower, upper = xp.maximum(lower, -largest), xp.minimum(upper, largest)
     lower, upper, step = (jnp.asarray(a, layout.dtype) for a in (lower, upper, step))
-    space = Space(layout, lower, upper, step, jnp.asarray(~xp.isfinite(tenth)))
+    space = Space(layout, lower, upper, step, jnp.asarray(is_open))
 
     if points is None:
         return space, Start(None, None)
@@ -109,6 +113,13 @@ def prepare(x0: PyTree, bounds: Any, dtype: DTypeLike | None = None) -> tuple[Sp
 
 def _members(population: Population) -> PyTree:
     members = as_solution(population.x)
+    if type(members) in (list, tuple) and {
+        np.ndim(row) for row in members if hasattr(row, "shape")
+    } == {1}:
+        # A list of vectors, such as earlier results, is a list of members.
+        shapes = {np.shape(row) for row in members}
+        if len(shapes) == 1 and np.shape(population.fitness) in ((), (len(members),)):
+            return (jnp if is_traced(members) else np).stack(members)
     leading = {a.shape[:1] for a in jax.tree.leaves(members) if hasattr(a, "shape")}
     if len(leading) != 1 or leading & {(), (0,)}:
         raise ValueError(
@@ -128,9 +139,32 @@ def _flatten_start(layout: Layout, x0: PyTree) -> tuple[Any, Any]:
     if x0.fitness is not None and np.shape(x0.fitness) != (size,):
         raise ValueError(
             f"Population.fitness must have shape ({size},), one value for each member; "
-            f"got {np.shape(x0.fitness)}."
+            f"got {np.shape(x0.fitness)}. From a result with trials, pick one trial first."
         )
+    for position in layout.arrays:
+        leaf = jax.tree.leaves(members)[position]
+        if not is_traced(leaf) and not (leaf == leaf[:1]).all():
+            raise ValueError(
+                "Only floating-point leaves are searched, so the others must be the same for every "
+                "member of Population.x. Make that leaf floating-point, or equal."
+            )
     return layout.flatten(members, (size,)), x0.fitness
+
+
+def _check_pairs(pairs: Pairs, layout: Layout) -> None:
+    if len(pairs.lower) != layout.size:
+        raise ValueError(
+            f"bounds has {len(pairs.lower)} pairs, which does not fit the solution's {layout.size} "
+            "coordinates. Give one pair for each, or use Box(lower, upper)."
+        )
+    alike = is_traced(pairs) or all(
+        len(np.unique(side)) == 1 for side in (pairs.lower, pairs.upper)
+    )
+    if len(layout.searched) > 1 and not alike:
+        raise ValueError(
+            "bounds as pairs cannot say which leaf of x0 each belongs to. Use Box(lower, upper) "
+            "with pytrees like x0."
+        )
 
 
 def _flatten_box(layout: Layout, box: Box, points: Any) -> tuple[Any, Any]:
@@ -154,6 +188,9 @@ def _flatten_box(layout: Layout, box: Box, points: Any) -> tuple[Any, Any]:
         elif not is_traced(points):
             refuse(~np.isfinite(points), "x0 must be finite, but is not at {}.")
             outside = (points < nearest[0]) | (points > nearest[1])
+            with np.errstate(over="ignore"):  # a float32 start on a bound, in a float64 search
+                coarse = np.stack([lower, upper]).astype(np.float32)
+            outside &= (points != coarse[0]) & (points != coarse[1])
             refuse(outside, "x0 is outside the bounds, which need {}. Move x0 or widen them.")
 
     xp = jnp if is_traced((lower, upper)) else np

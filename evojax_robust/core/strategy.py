@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from evojax_robust.core import ranking
 from evojax_robust.core.layout import PyTree
-from evojax_robust.core.pytree import pytree_dataclass
+from evojax_robust.core.pytree import is_traced, pytree_dataclass
 from evojax_robust.core.random import Random, indices
 from evojax_robust.core.space import Space, Start, prepare
 
@@ -32,6 +32,7 @@ class State(Generic[Search]):
     repeats: Array  # int32[rows], observations wanted of each row; 0 marks padding
     generation: Array  # tells so far
     evaluations: Array  # observations so far
+    awaiting: Array  # whether an ask has not been told yet
     scored: Array  # whether the strategy has been told any fitness, by tell or a warm start
     best: Array  # [n], the best point seen
     best_cost: Array
@@ -76,6 +77,10 @@ class Strategy(abc.ABC, Generic[Search]):
 
         Pass the returned state to `tell`. Its `repeats` says how often to observe each row.
         """
+        if (dtype := state.space.layout.dtype) != jax.dtypes.canonicalize_dtype(dtype):
+            raise ValueError(
+                f"This state is in {dtype}: go on within `with jax.enable_x64(True):`."
+            )
         state = self._propose(state)
         return state.space.layout.unflatten(state.asked), state
 
@@ -94,6 +99,10 @@ class Strategy(abc.ABC, Generic[Search]):
         fitness = _one_for_each_row("fitness", fitness, state)
         if feasible is not None:
             feasible = _one_for_each_row("feasible", feasible, state)
+        if not is_traced(state.awaiting) and not state.awaiting:
+            raise ValueError(
+                "tell needs the state that ask returned: population, state = ask(state)."
+            )
         return self._observe(state, fitness, feasible)
 
     def recommend(self, state: State[Search]) -> PyTree:
@@ -153,6 +162,7 @@ class Strategy(abc.ABC, Generic[Search]):
             repeats=jnp.ones(len(first), jnp.int32),
             generation=jnp.zeros((), int),
             evaluations=jnp.zeros((), int),
+            awaiting=jnp.zeros((), bool),
             scored=jnp.zeros((), bool),
             best=first[0],
             best_cost=jnp.full((), np.inf, first.dtype),
@@ -169,7 +179,7 @@ class Strategy(abc.ABC, Generic[Search]):
 
     @jax.jit(inline=True)
     def _propose(self, state: State[Search]) -> State[Search]:
-        return self._ask(state.replace(random=state.random.advance()))
+        return self._ask(state.replace(random=state.random.advance(), awaiting=jnp.ones((), bool)))
 
     @jax.jit(inline=True)
     def _observe(
@@ -180,7 +190,9 @@ class Strategy(abc.ABC, Generic[Search]):
         cost = jnp.where(state.repeats > 0, ranking.to_cost(fitness), np.inf)
         observed = jnp.sum(state.repeats, dtype=state.evaluations.dtype)
         return self._learn(state, cost).replace(
-            generation=state.generation + 1, evaluations=state.evaluations + observed
+            awaiting=jnp.zeros((), bool),
+            generation=state.generation + 1,
+            evaluations=state.evaluations + observed,
         )
 
     def _learn(self, state: State[Search], cost: Array) -> State[Search]:

@@ -84,9 +84,10 @@ class Batch:
         if job.settings.jit:
             args = strategy, job.limits, self._trials, np.int32(count)
             return job.call(loop.advance, (job.plan,), *args, donate=True)
-        state = job.call(loop.ask, (), strategy, self._trials)
+        asked = job.call(loop.ask, (), strategy, self._trials)
+        state = asked.state
         fitness = self._observe_on_host(state.asked, state.repeats, state.random)
-        return job.call(loop.tell, (job.plan,), strategy, job.limits, state, fitness)
+        return job.call(loop.tell, (job.plan,), strategy, job.limits, asked, fitness)
 
     def _observe_on_host(self, *args: Any) -> np.ndarray:
         task = self.job.task

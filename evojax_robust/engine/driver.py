@@ -6,8 +6,10 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
+import jax
+import numpy as np
 from tqdm import tqdm
 
 from evojax_robust.engine import placement
@@ -35,6 +37,13 @@ def run(
     def reports() -> list[Report]:
         return [merge([batch.report() for batch in group]) for group in batches]
 
+    def stop() -> bool:
+        with jax.enable_x64(any(job.task.x64 for job in jobs)):
+            answer: Any = callback and callback(present(reports()))
+        if np.size(answer) != 1:
+            raise ValueError("callback must return one truth value: use .all() or .any().")
+        return bool(answer)
+
     total = sum(len(batch.numbers) for group in batches for batch in group)
     # A plain Python objective need not be thread-safe, so it runs in the caller's thread.
     threads = min(placement.cores(), sum(map(len, batches))) if jobs[0].settings.jit else 1
@@ -42,7 +51,7 @@ def run(
         if callback is None:
             runner.run(_compiled(batches), None)
         else:
-            runner.run_in_step(list(_compiled(batches)), lambda: callback(present(reports())))
+            runner.run_in_step(list(_compiled(batches)), stop)
     final = reports()
     for message in {text for r in final for text, applies in r.cautions.items() if applies.any()}:
         warnings.warn(message, RuntimeWarning, stacklevel=3)

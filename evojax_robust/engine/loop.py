@@ -25,6 +25,7 @@ class Trial(NamedTuple):
 
     state: State[Any]
     fitness: Array  # of state.asked
+    on_target: Array  # under noise, the share of recent observations that reached the target
     status: Array
 
 
@@ -63,7 +64,7 @@ def start(
     def one(key: Array) -> Trial:
         state = strategy._start(Random(key, jnp.zeros((), jnp.uint32)), space, given)
         status = _status(strategy, limits, state, jnp.zeros((), bool))
-        return Trial(state, jnp.zeros_like(state.asked[:, 0]), status)
+        return Trial(state, jnp.zeros_like(state.asked[:, 0]), jnp.float32(0), status)
 
     return _each(wide, one)(keys)
 
@@ -74,11 +75,12 @@ def advance(
     """Run `count` generations, or until every trial has stopped, or the records are full."""
 
     def generation(trial: Trial) -> Trial:
-        state = strategy._propose(trial.state)
+        asked = ask(strategy, trial)
+        state = asked.state
         fitness = plan.objective.observe(
             state.space.layout, state.asked, state.repeats, state.random
         )
-        told = _tell(plan, strategy, limits, state, fitness)
+        told = _tell(plan, strategy, limits, asked, fitness)
         if not plan.wide:
             return told
         return jax.tree.map(functools.partial(lax.select, trial.status == RUNNING), told, trial)
@@ -104,16 +106,16 @@ def advance(
     return trials, _standing(trials), table
 
 
-def ask(strategy: Strategy[Any], trial: Trial) -> State[Any]:
-    """The first half of a generation whose objective is evaluated outside JAX."""
-    return strategy._propose(trial.state)
+def ask(strategy: Strategy[Any], trial: Trial) -> Trial:
+    """The first half of a generation."""
+    return trial._replace(state=strategy._propose(trial.state))
 
 
 def tell(
-    plan: Plan, strategy: Strategy[Any], limits: Limits, state: State[Any], fitness: Array
+    plan: Plan, strategy: Strategy[Any], limits: Limits, trial: Trial, fitness: Array
 ) -> tuple[Trial, Standing, dict[str, Array]]:
-    """The second half; it returns what `advance` would for one generation."""
-    trial = _tell(plan, strategy, limits, state, fitness)
+    """The second half, for an objective evaluated outside JAX; it returns what `advance` would."""
+    trial = _tell(plan, strategy, limits, trial, fitness)
     row = snapshot(False, plan.recorded, strategy, trial)
     return trial, _standing(trial), {name: value[None] for name, value in row.items()}
 
@@ -149,16 +151,18 @@ def judge(plan: Plan, trials: Trial, x: Array, count: Array) -> Array:
 
 
 def _tell(
-    plan: Plan, strategy: Strategy[Any], limits: Limits, state: State[Any], fitness: Array
+    plan: Plan, strategy: Strategy[Any], limits: Limits, trial: Trial, fitness: Array
 ) -> Trial:
-    real = state.repeats > 0
+    real, on_target = trial.state.repeats > 0, trial.on_target
     fitness = jnp.where(real, fitness, jnp.nan)
-    state = strategy.tell(state, fitness)
+    state = strategy.tell(trial.state, fitness)
     if plan.objective.stochastic:  # the median observation, not the luckiest
-        reached = 2 * jnp.sum(fitness <= limits.target) >= jnp.maximum(jnp.sum(real), 1)
+        hits, rows = (jnp.sum(a).astype(jnp.float32) for a in (fitness <= limits.target, real))
+        on_target += (hits - rows * on_target) / jnp.maximum(rows, FINAL_OBSERVATIONS)
+        reached = on_target >= 0.5
     else:
         reached = state.best_fitness <= limits.target
-    return Trial(state, fitness, _status(strategy, limits, state, reached))
+    return Trial(state, fitness, on_target, _status(strategy, limits, state, reached))
 
 
 def _status(strategy: Strategy[Any], limits: Limits, state: State[Any], reached: Array) -> Array:

@@ -1,8 +1,10 @@
 """The user's objective: checked before anything compiles, and observed inside or outside JAX."""
 
 import dataclasses
+import functools
 import hashlib
 import inspect
+import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any, Self
@@ -38,25 +40,17 @@ class Objective:
 
         # Traced anew at every call, and identified by what it computes: so a function that reads
         # a global sees today's value, and an identical lambda does not compile a second time.
-        def evaluate(layout: Layout, x: Array, key: Array) -> Array:
-            return _scalar(problem(layout.unflatten(x), _typed(key)), jnp)
-
-        shapes = jax.ShapeDtypeStruct((layout.size,), layout.dtype), np.zeros(2, np.uint32)
-        try:
-            traced = jax.jit(evaluate, keep_unused=True).trace(layout, *shapes)
-        except Exception as error:
-            if not _is_tracing_failure(error):
-                raise
-            raise TypeError(
-                f"JAX cannot trace the objective ({type(error).__name__}). Write it with "
-                "jax.numpy and no Python branch on its argument, or pass jit=False to call it "
-                "as plain Python on NumPy arrays."
-            ) from error
-        lowered = traced.lower()
+        lowered = _lower(problem, layout)
         text = lowered.as_text()
         digest = hashlib.sha256(text.encode())
         if "callback" in text or jax.config.jax_use_simplified_jaxpr_constants:  # type: ignore[attr-defined]
             digest.update(np.random.default_rng().bytes(16))  # the text does not tell all
+        elif text != _lower(problem, layout).as_text():
+            raise ValueError(
+                "The objective changes from call to call in a way that JAX would freeze, such as "
+                "NumPy's random numbers. Draw them from a key, with Problem(fn, stochastic=True), "
+                "or pass jit=False."
+            )
         flops = (lowered.cost_analysis() or {}).get("flops", 0.0)
         return cls(problem, sign, problem.stochastic, digest.hexdigest(), flops)
 
@@ -90,10 +84,18 @@ class Objective:
             keys = [np.asarray(_keys(random, r, len(points))) for r in range(len(wanted))]
             arguments.append([_typed(keys[r][i]) for r, i in zip(repeat, row, strict=True)])
         apply: Callable[..., Any] = executor.map if executor else map
-        values = [float(_scalar(value, np)) for value in apply(self.problem.fn, *arguments)]
-        mean = np.bincount(row, values, len(points)) / np.maximum(repeats, 1)
+        call = functools.partial(_call, self.problem.fn, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+        mean = np.bincount(row, list(apply(call, *arguments)), len(points)) / np.maximum(repeats, 1)
         with np.errstate(over="ignore"):
-            return (self.sign * mean).astype(layout.dtype)
+            rounded = mean.astype(layout.dtype)
+        if len(np.unique(rounded[row])) == 1 < len(np.unique(mean[row])):
+            warnings.warn(
+                f"The objective's values differ, but not in {layout.dtype}, the precision of x0; "
+                "pass dtype='float64'.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return self.sign * rounded
 
 
 def as_problem(objective: Any, x0: PyTree, bounds: Any) -> Problem:
@@ -101,6 +103,28 @@ def as_problem(objective: Any, x0: PyTree, bounds: Any) -> Problem:
     problem = objective if isinstance(objective, Problem) else Problem(objective)
     given = {name: v for name, v in {"x0": x0, "bounds": bounds}.items() if v is not None}
     return dataclasses.replace(problem, **given)
+
+
+def _lower(problem: Problem, layout: Layout) -> Any:
+    def evaluate(layout: Layout, x: Array, key: Array) -> Array:
+        return _scalar(problem(layout.unflatten(x), _typed(key)), jnp)
+
+    shapes = jax.ShapeDtypeStruct((layout.size,), layout.dtype), np.zeros(2, np.uint32)
+    try:
+        return jax.jit(evaluate, keep_unused=True).lower(layout, *shapes)
+    except Exception as error:
+        if not _is_tracing_failure(error):
+            raise
+        raise TypeError(
+            f"JAX cannot trace the objective ({type(error).__name__}). Write it with jax.numpy "
+            "and no Python branch on its argument, or pass jit=False to call it as plain Python "
+            "on NumPy arrays."
+        ) from error
+
+
+def _call(fn: Callable[..., Any], x64: bool, *arguments: Any) -> float:
+    with jax.enable_x64(x64):  # a worker does not inherit the caller's precision
+        return float(_scalar(fn(*arguments), np))
 
 
 def _keys(random: Random, repeat: Array | int, size: int) -> Array:

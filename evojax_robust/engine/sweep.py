@@ -12,6 +12,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from evojax_robust.core import checks
+from evojax_robust.core.bounds import as_box
 from evojax_robust.core.layout import PyTree
 from evojax_robust.engine import driver
 from evojax_robust.engine import grid as grids
@@ -90,6 +91,7 @@ def sweep(
     )
     strategies = grids.labelled("strategies", strategies, lambda s: type(s).__name__)
     problems = grids.labelled("problems", problems, lambda p: as_problem(p, None, None).name)
+    bounds = None if bounds is None else as_box(bounds)
     problems = {label: as_problem(p, x0, bounds) for label, p in problems.items()}
     return Sweep(strategies, problems, grid, settings).run(callback, progress)
 

@@ -1,6 +1,7 @@
 """The eleven test problems of Matsumura 2002, Table 4.2, and four more. Every minimum is 0."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
@@ -18,12 +19,13 @@ from evojax_robust.problems.problem import Problem
 def on_cube(formula: Callable[[Array], Array], dim: int, edge: float, at: float = 0.0) -> Problem:
     """The problem of `formula` on [-edge, edge]^dim, whose optimum has every coordinate `at`."""
     dim, name = checks.count("dim", dim), formula.__name__
-
-    def fn(x: ArrayLike) -> Array:
-        return formula(as_vector(name, x, dim))
-
+    fn = functools.partial(_evaluate, formula, dim)  # unlike a closure, it can be pickled
     box = Box(np.full(dim, -edge), np.full(dim, edge))
     return Problem(fn, box, name=name, optimum=np.full(dim, at), minimum=0.0)
+
+
+def _evaluate(formula: Callable[[Array], Array], dim: int, x: ArrayLike) -> Array:
+    return formula(as_vector(formula.__name__, x, dim))
 
 
 def as_vector(name: str, x: ArrayLike, dim: int) -> Array:

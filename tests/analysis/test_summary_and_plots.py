@@ -51,3 +51,10 @@ def test_awkward_values_and_labels_are_drawn(best, scale):
     figure.savefig(io.BytesIO())
     assert figure.axes[0].get_yscale() == scale
     assert figure.legends[0].get_texts()[0].get_text() == r"_a $\nonsense$"
+
+
+def test_a_short_run_keeps_its_points_beside_a_long_one():
+    data = dataset([1 / np.minimum(np.arange(1, 100_001), 50)])
+    data["evaluations"] = np.minimum(data["evaluations"], 500)
+    line = convergence_figure(data, "evaluations").axes[0].lines[0]
+    np.testing.assert_array_equal(line.get_xdata(), np.arange(10, 501, 10))

@@ -77,6 +77,24 @@ def test_pairs_made_by_zip():
     np.testing.assert_array_equal(prepare(None, zip([0, 1], [2, 3], strict=True))[0].upper, [2, 3])
 
 
+def test_none_in_an_array_of_pairs_is_an_open_side():
+    assert prepare([1, 1], np.array([(0, None)] * 2))[0].is_open.all()
+
+
+def test_a_bound_at_the_dtypes_maximum_counts_as_open():
+    space, _ = prepare([5.0], [(0, np.finfo(np.float32).max)])
+    assert (space.is_open[0], space.step[0]) == (True, 0.5)
+
+
+def test_a_list_of_vectors_is_a_list_of_members():
+    _, start = prepare(er.Population([np.array([1.0, 2, 3]), np.array([4.0, 5, 6])]), None)
+    np.testing.assert_array_equal(start.points, [[1, 2, 3], [4, 5, 6]])
+
+
+def test_a_float32_start_on_a_bound_is_inside_in_float64(x64):
+    assert prepare(np.float32([0.1]), [(0, 0.1)], np.float64)[1].points[0, 0] == 0.1
+
+
 def test_one_number_may_bound_a_subtree_and_none_leaves_it_open():
     x0 = {"layer": {"b": np.zeros(1), "w": np.zeros(2)}, "scale": np.array(30.0)}
     space, _ = prepare(x0, er.Box({"layer": -1, "scale": None}, {"layer": 1, "scale": 50}))
@@ -114,6 +132,10 @@ def test_bounds_and_start_may_be_traced():
         (np.zeros(3), [(0, 1)] * 2, "does not fit the solution"),
         ([0.0, np.nan], None, r"x0 must be finite.*x\[1\]"),
         (None, [(0, np.nan)], "NaN"),
+        (np.zeros((2, 2)), [(0, 1)] * 2, "2 pairs"),
+        ({"z": 0.5, "a": 0.5}, [(0, 1), (-9, 9)], "which leaf"),
+        ({"w": np.zeros(1), "k": np.array(2**40)}, None, "too large for 32 bits"),
+        (er.Population({"w": np.zeros(2), "k": np.arange(2)}), None, "same for every member"),
         ([], None, "no numbers"),
         (Unregistered(1.0), None, "register_dataclass"),
         (np.array([1j]), None, "complex"),

@@ -158,6 +158,30 @@ def test_plain_python_objective():
     np.testing.assert_array_equal(parallel.x, result.x)
 
 
+def test_workers_and_callbacks_keep_the_precision():
+    dtypes = set()
+
+    def note(_):
+        dtypes.add(jnp.zeros(()).dtype)
+        return 0.0
+
+    with ThreadPoolExecutor(2) as executor:
+        run(note, generations=2, jit=False, executor=executor, callback=note)
+    assert dtypes == {np.dtype(float)}
+
+
+def test_values_that_float32_cannot_tell_apart_are_reported():
+    with pytest.warns(RuntimeWarning, match="dtype='float64'"):
+        run(lambda x: 1e15 + float(x[0]), dtype="float32", generations=1, jit=False)
+
+
+def test_one_lucky_observation_does_not_reach_a_target():
+    problem = er.problems.noisy(er.problems.sphere(3), 1.0)
+    options = {"strategy": er.OnePlusOne(max_step=0.01), "x0": [0, 0, 0], "trials": 4}
+    assert np.all(run(problem, target=-1.0, **options).status == "generations")
+    assert np.all(run(problem, target=1.0, **options).status == "target")
+
+
 def test_an_objective_that_changes_its_argument_does_no_harm():
     def objective(x):
         x -= 1
@@ -211,6 +235,7 @@ def test_seeds():
         ({"objective": lambda x: x[0] if x[0] > 0 else 0.0}, "jit=False"),
         ({"objective": lambda x: x[x > 0].sum()}, "jit=False"),
         ({"objective": lambda x, key: x[0]}, "stochastic=True"),
+        ({"objective": lambda x: x[0] + np.random.default_rng().random()}, "would freeze"),
         ({"objective": "sphere"}, "must be a function or a Problem"),
         ({"strategy": er.RES}, r"write RES\(\)"),
         ({"strategy": "RES"}, "strategy must be a strategy"),

@@ -72,3 +72,13 @@ def test_a_plain_ask_tell_loop_compiles_only_at_first(compilations):
         state = strategy.tell(state, [x @ x for x in np.asarray(population)])
     assert not compilations
     assert state.best_fitness < 1e-2
+
+
+def test_a_state_used_wrongly_is_refused():
+    strategy = Uneven()
+    with jax.enable_x64(True):
+        state = strategy.init(jax.random.key(0), [0.0])
+        with pytest.raises(ValueError, match="the state that ask returned"):
+            strategy.tell(state, np.zeros(3))
+    with pytest.raises(ValueError, match="enable_x64"):
+        strategy.ask(state)

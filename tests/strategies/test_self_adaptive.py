@@ -246,6 +246,7 @@ def test_the_stack_makes_a_tiny_floor_harmless():
         ({"mutation": "gauss"}, "Did you mean 'gaussian'"),
         ({"recombination": "D"}, "Unknown recombination 'D'.*'paired'"),
         ({"min_step": -1}, "min_step must be"),
+        ({"max_step": [1.0, None]}, "max_step must be"),
         ({"min_step": None}, "min_step must be"),
         ({"max_step": np.inf}, "max_step must be a finite number"),
         ({"min_step": 2, "max_step": 1}, r"min_step \(2\) is above max_step"),

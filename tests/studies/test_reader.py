@@ -1,7 +1,10 @@
+import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+from evojax_robust.engine.stopping import Budget
 from evojax_robust.studies import reader
 
 VERSION_1 = Path(__file__).parents[1] / "fixtures" / "study_v1.toml"
@@ -28,6 +31,27 @@ def test_shipped_studies_are_valid(study):
     assert reader.read(study).description
 
 
+def test_wrappers_and_a_problems_own_bounds_and_budget(tmp_path):
+    text = """
+    dim = 2
+    generations = 7
+    strategies.fast = { name = "Accelerate", strategy = { name = "de", population = 9 } }
+    problems.step = { bounds = [-1, 3], evaluations = 50, settings = { scale_factor = 0.25 } }
+    problems.F1 = { name = "cec2015", function = 1 }
+    """
+    sweep = read(tmp_path, text).sweep
+    assert sweep.axes["problem"].tolist() == ["step", "F1 (generated)"]
+    step, cec = sweep.jobs
+    assert (step.rows, np.asarray(step.strategy.strategy.scale_factor)) == (10, 0.25)
+    assert step.task.space.upper.tolist() == [3, 3]
+    assert (step.settings.budget, cec.settings.budget) == (
+        Budget(None, 50, None),
+        Budget(7, None, None),
+    )
+    with pytest.raises(reader.StudyError, match=re.escape(str(tmp_path / "absent"))):
+        read(tmp_path, text.replace("function = 1", 'function = 1, dim = 10, data = "absent"'))
+
+
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_files_as_windows_saves_them(tmp_path, encoding):
     study = read(tmp_path, (SHORT + 'description = "μ"').replace("\n", "\r\n"), encoding)
@@ -43,6 +67,10 @@ def test_files_as_windows_saves_them(tmp_path, encoding):
         (SHORT + "[grid]\np_invert = [0.1]", "no strategy has"),
         (SHORT.replace("Sphere", "spere"), r"\[problems.spere\].*Did you mean 'sphere'"),
         (SHORT.replace("dim = 2", ""), "dim is missing"),
+        (SHORT + "grid = 5", "grid must map names"),
+        (SHORT + 'baseline = "RES"', "Unknown baseline 'RES'"),
+        (SHORT.replace("Sphere", "cec2015"), "function is missing"),
+        ("[strategies.CES]\n[problems.step]\ndim = 2\nshift = 1.0", "an integer seed"),
         ('problems = ["sphere"]', "strategies must be"),
         ("[strategies.RES]\np_invert = 2", r"\[strategies.RES\]: p_invert must be a probability"),
         ("[strategies.RES]\ntrials = 2", "move it above the first table"),
