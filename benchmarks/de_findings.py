@@ -1,4 +1,4 @@
-"""Reads the results of a shipped DE study and prints its table in docs/differential.md.
+"""Reads the results of a shipped DE study and prints its table in the docs.
 
 Usage: evojax-robust run STUDY && python benchmarks/de_findings.py results/STUDY
 where STUDY is jade, archives, diversity, convergence-point or accelerate.
@@ -20,7 +20,7 @@ ROUNDING_FLOORS |= {"rastrigin": 1e-14, "griewank": 1e-16, "schwefel_2_26": 2e-1
 
 
 def agrees(values, mean, deviation, digits):
-    """Whether two means of equally many trials are within 3 standard errors, plus print rounding."""
+    """Whether two means of equally many trials are within 3 standard errors and the rounding."""
     error = np.hypot(values.std(ddof=1), deviation) / np.sqrt(len(values))
     rounding = 0.5 * 10.0 ** (np.floor(np.log10(mean)) + 1 - digits) if mean else 0
     return abs(values.mean() - mean) <= 3 * error + rounding
@@ -73,7 +73,7 @@ def archives(data):
 
 
 def diversity(data):
-    """The decades by which the archive raises the mean r_s and r_f, at generation 200 and the last."""
+    """The decades by which the archive raises the mean r_s and r_f, early and at the end."""
     means = data[["diversity_space", "diversity_fitness"]].mean("trial").sel(generation=[200, 2000])
     with np.errstate(divide="ignore", invalid="ignore"):
         gain = np.log10(means.sel(archive="bounded") / means.sel(archive="none"))

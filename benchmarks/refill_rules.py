@@ -1,4 +1,4 @@
-"""The effect of the two refill rules: prints the table in docs/methods.md.
+"""The effect of the two refill rules: prints the table in docs/self-adaptive.md.
 
 Usage: python benchmarks/refill_rules.py [TRIALS]
 """

@@ -7,6 +7,7 @@ import pytest
 
 import evojax_robust as er
 from evojax_robust import strategies
+from evojax_robust.studies import reader
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
@@ -25,6 +26,12 @@ assert not {"xarray", "matplotlib", "typer", "pandas"} & set(sys.modules)
 assert all(jax.config.values[name] == value for name, value in before.items())
 """
     subprocess.run([sys.executable, "-c", code], check=True, cwd=ROOT)
+
+
+def test_the_study_in_the_docs_is_valid(tmp_path):
+    (text,) = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/sweeps.md").read_text(), re.DOTALL)
+    (tmp_path / "study.toml").write_text(text)
+    assert reader.read(str(tmp_path / "study.toml")).baseline == "RES"
 
 
 def test_every_strategy_is_exported():

@@ -81,8 +81,8 @@ def minimize(
             results that must not change.
         generations: The most generations for each trial; 1000 if `evaluations` is not given either.
         evaluations: The most evaluations for each trial, never exceeded.
-        target: Stop a trial once it is this good; for a stochastic problem, once half of a
-            generation's observations are.
+        target: Stop a trial once it is this good; for a stochastic problem, once half of its
+            latest observations are.
         trials: Run this many independent trials.
         seed: An integer or a JAX key; `None` for fresh entropy.
         maximize: Seek the highest value instead.

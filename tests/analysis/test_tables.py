@@ -4,6 +4,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
+from markdown_it import MarkdownIt
 import xarray as xr
 
 from evojax_robust.analysis import compare, escaping, friedman
@@ -30,7 +31,7 @@ def test_print():
     ["a|b", r"a\|b\\", "*a* _b_ ~~c~~", "`a`", "<b>&amp;", "![a](b) <http://a.b>", "a\n\n# b"],
 )
 def test_markdown_labels_stay_text(label):
-    parser = pytest.importorskip("markdown_it").MarkdownIt().enable(["table", "strikethrough"])
+    parser = MarkdownIt().enable(["table", "strikethrough"])
     tokens = parser.parse(compare(dataset(label, label), label).to_markdown())
     inline = [token.children for token in tokens if token.type == "inline"]
     assert {child.type for children in inline for child in children} == {"text"}
