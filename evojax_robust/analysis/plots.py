@@ -9,9 +9,11 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from evojax_robust.analysis.observations import by_evaluations
 from evojax_robust.analysis.summary import combinations, grid_names, quantiles
 
 _MOST_POINTS = 1500
+_SHARES = "true_feasibility", "noise_share"
 _LINE_STYLES = "-", "--", "-.", ":"
 
 
@@ -33,7 +35,9 @@ def convergence_figure(data: xr.Dataset, x: str = "generation", y: str = "best")
     axes = figure.subplots(rows, columns, squeeze=False, sharey="row" if varied else False).ravel()
     for ax, panel in zip(axes, panels, strict=False):
         shown = data[[y, "evaluations"]].sel(problem=panel["problem"])
-        floor = _set_scale(ax, shown[y].values)
+        floor = -np.inf if y in _SHARES else _set_scale(ax, shown[y].values)
+        if x == "evaluations" and "true_value" in data:  # under noise, progress is a power law
+            ax.set_xscale("log")
         for number, curve in enumerate(curves):
             chosen = {k: v for k, v in (panel | curve).items() if k != "problem"}
             _draw(ax, shown.sel(chosen), x, y, floor, number)
@@ -82,14 +86,19 @@ def _note(ax: Axes, height: float, text: str) -> None:
 
 def _draw(ax: Axes, trials: xr.Dataset, x: str, y: str, floor: float, number: int) -> None:
     # The generation axis is that of the longest run; this curve ends with its own last trial.
-    length = 1 + int(trials["evaluations"].values.argmax(axis=-1).max())
-    trials = trials.isel(generation=np.unique(np.linspace(0, length - 1, _MOST_POINTS).astype(int)))
-    at = trials["generation"] if x == "generation" else trials["evaluations"].max("trial")
+    spent = trials["evaluations"].values
+    if x == "generation":
+        kept = np.linspace(0, spent.argmax(axis=-1).max(), _MOST_POINTS)
+        trials = trials.isel(generation=np.unique(kept.astype(int)))
+    else:
+        spaced = np.geomspace if ax.get_xscale() == "log" else np.linspace
+        budgets = np.unique(spaced(spent[:, 0].max(), spent.max(), _MOST_POINTS).round())
+        trials = by_evaluations(trials, budgets).squeeze(["strategy", "problem"])
     band = quantiles(trials[y].values, [0.25, 0.5, 0.75], bool(trials.attrs.get("maximize")))
     low, median, high = np.where(np.isfinite(band), np.maximum(band, floor), np.nan)
     colour = colormaps["tab10"](number % 10)
-    ax.plot(at, median, color=colour, linestyle=_LINE_STYLES[number % len(_LINE_STYLES)])
-    ax.fill_between(at, low, high, color=colour, alpha=0.2, linewidth=0)
+    ax.plot(trials[x], median, color=colour, linestyle=_LINE_STYLES[number % len(_LINE_STYLES)])
+    ax.fill_between(trials[x], low, high, color=colour, alpha=0.2, linewidth=0)
 
 
 def _label(curve: dict[str, Any]) -> str:

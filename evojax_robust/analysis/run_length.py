@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-def success(data: "xr.Dataset", target: float | None = None) -> Table:
+def success(data: "xr.Dataset", target: float | None = None, record: str = "best_so_far") -> Table:
     """Tabulate the success rate, and the expected evaluations to reach `target`.
 
     The expectation is that of restarting until a trial succeeds: the evaluations of all trials, up
@@ -21,14 +21,15 @@ def success(data: "xr.Dataset", target: float | None = None) -> Table:
 
     Args:
         data: The dataset from `sweep` or `load`, whole or narrowed with `.sel`.
-        target: The value that `best_so_far` must reach; by default the sweep's own. A stricter
+        target: The value that `record` must reach; by default the sweep's own. A stricter
             one is refused if the sweep's own stopped any trial short of it.
+        record: The history to judge. Under noise pass "true_value", which no luck can flatter.
 
     Returns:
         A table whose frame has the labels, `successes`, `trials`, `success_rate` and
         `expected_evaluations`.
     """
-    curves = variable(data, "best_so_far", "generation")
+    curves = variable(data, record, "generation")
     if "generation" not in curves.dims:
         raise ValueError("data has no generation coordinate: select without drop=True.")
     if np.any(np.diff(curves["generation"]) <= 0):
@@ -66,7 +67,7 @@ def success(data: "xr.Dataset", target: float | None = None) -> Table:
             "Some generations are missing, and a success is charged up to the next one kept: "
             "expected evaluations are upper bounds, exact at the sweep's own target."
         )
-    if noisy := _noisy(data):
+    if record != "true_value" and (noisy := _noisy(data)):
         notes.append(
             f"Under noise ({', '.join(noisy)}) one lucky observation counts as a success, so these "
             "figures are optimistic and can differ from the trials' status."

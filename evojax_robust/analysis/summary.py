@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from evojax_robust.core.status import CONVERGED, NAMES
+
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
@@ -47,7 +49,14 @@ def summary(data: "xr.Dataset") -> "pd.DataFrame":
             lengths = trials["generations"].values[status == "target"]
             row["reached target"] = f"{len(lengths)}/{len(status)}"
             row["at generation"] = f"{np.median(lengths):.0f}" if len(lengths) else "-"
+        for name in ("true_value", "true_feasibility", "feasibility"):
+            if name in data and set(data[name].dims) <= set(data["best"].dims):
+                final = data[name].sel(cell).isel(generation=-1, missing_dims="ignore")
+                row[name.replace("_", " ")] = np.median(final.values)
+        row["stopped by itself"] = np.isin(status, NAMES[CONVERGED:]).sum()
+        row["infeasible"] = np.sum(status == "infeasible")
         row["no finite value"] = np.isin(status, ("all_nan", "all_inf")).sum()
         rows.append(row)
     table = pd.DataFrame(rows)
-    return table if table["no finite value"].any() else table.drop(columns="no finite value")
+    counts = "stopped by itself", "infeasible", "no finite value"
+    return table.drop(columns=[name for name in counts if not table[name].any()])

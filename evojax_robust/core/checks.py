@@ -24,6 +24,13 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
     return int(value)  # type: ignore[call-overload]
 
 
+def counts(settings: Any, **minimums: int) -> None:
+    """Check the named fields of a frozen dataclass, unless they are None, and make them ints."""
+    for name, minimum in minimums.items():
+        if getattr(settings, name) is not None:
+            object.__setattr__(settings, name, count(name, getattr(settings, name), minimum))
+
+
 def choice(name: str, value: Any, options: Iterable[str | None]) -> None:
     """Require one of `options`."""
     options = list(options)
@@ -56,6 +63,15 @@ def flag(name: str, value: Any) -> None:
     """Require True or False."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, got {value!r}.")
+
+
+def function(name: str, value: Any) -> None:
+    """Require a function of one solution, or None."""
+    if value is not None and not callable(value):
+        raise TypeError(
+            f"{name} must be one function of a solution, such as lambda x: x[0] - 1; "
+            f"got {value!r:.80}."
+        )
 
 
 def single(name: str, value: Any) -> None:

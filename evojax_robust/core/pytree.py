@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import jax.numpy as jnp
 
 T = TypeVar("T")
 
@@ -37,6 +38,22 @@ def pytree_dataclass(cls: type[T]) -> type[T]:
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
     return cls
+
+
+def choose(condition: jax.Array, yes: T, no: T) -> T:
+    """One of two pytrees, both already computed."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def is_tracing_failure(error: BaseException | None) -> bool:
+    """Whether `error`, or one that it wraps, is about a tracer where an array was expected."""
+    while error is not None:
+        if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
+            return True
+        if "Tracer" in str(error) or "JAX arrays are immutable" in str(error):
+            return True
+        error = error.__cause__ or error.__context__
+    return False
 
 
 def is_traced(tree: Any) -> bool:

@@ -9,6 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from evojax_robust.core.kernels import rows
 from evojax_robust.core.random import indices
@@ -25,6 +26,41 @@ def to_fitness(cost: Any) -> Any:
     """Map cost back to fitness, in JAX or NumPy."""
     xp, largest = cost.__array_namespace__(), np.finfo(cost.dtype).max
     return xp.where(cost == np.inf, np.nan, xp.where(cost == largest, np.inf, cost))
+
+
+def is_finite(cost: Array) -> Array:
+    """Whether a cost stands for a finite fitness."""
+    return jnp.abs(cost) < np.finfo(cost.dtype).max
+
+
+def rejected(cost: Array, where: Array) -> Array:
+    """`cost`, but no better than that of +inf in the given places."""
+    return jnp.where(where, jnp.maximum(cost, np.finfo(cost.dtype).max), cost)
+
+
+def shortfall(feasible: Array, required: ArrayLike | None) -> Array:
+    """By how much each feasible share misses the `required` one (None for 1), rounding aside."""
+    missing = jnp.asarray(1 if required is None else required).astype(feasible.dtype) - feasible
+    return jnp.where(missing <= 1e-6, 0, jnp.nan_to_num(missing, nan=1))
+
+
+def preference(cost: Array, violation: Array) -> Array:
+    """Costs that rank feasible rows by `cost`, then the others by `violation`, and NaN last.
+
+    This is the order of Deb (2000) and of Masutomi's eq. 4.16. Unlike ranks the values can be
+    compared between generations, as a strategy that keeps its parents does. Feasible costs keep
+    their value up to the root of the largest float, and violations take the range above it.
+    """
+    info = np.finfo(cost.dtype)
+    divide = np.sqrt(info.max)
+    infeasible = jnp.minimum(divide * (2 + violation / info.eps), info.max / 2)
+    feasible = jnp.where(cost == info.max, cost, jnp.minimum(cost, divide))
+    return jnp.where(cost == np.inf, cost, jnp.where(violation > 0, infeasible, feasible))
+
+
+def from_preference(cost: Array) -> Array:
+    """The costs behind `preference`; that of +inf for an infeasible row."""
+    return rejected(cost, cost > np.sqrt(np.finfo(cost.dtype).max))
 
 
 def order(cost: Array) -> Array:

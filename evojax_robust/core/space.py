@@ -42,6 +42,22 @@ class Space:
         """The nearest points [members, n] inside the box."""
         return jnp.clip(points, self.lower[None], self.upper[None])
 
+    def anywhere(self, words: Array) -> Array:
+        """Points uniform in the box, from random words [members, n]."""
+        share = samplers.uniform(words).astype(self.layout.dtype)
+        return self.clip((1 - share) * self.lower[None] + share * self.upper[None])
+
+    def broad_step(self, init_step: PyTree) -> Array:
+        """The spread of a first population that cannot widen fast: max(|x0|, 1) where open."""
+        if init_step is not None:
+            return self.spread("init_step", init_step)
+        return jnp.where(self.is_open, 10 * self.step, self.step)
+
+    def reflect(self, points: Array) -> Array:
+        """`points` [members, n] mirrored once at the sides, so that none piles up on a side."""
+        inside = self.clip(points)
+        return self.clip(inside + (inside - points))
+
     def spread(self, name: str, value: PyTree) -> Array:
         """A hyperparameter given as a number, a vector or a pytree, for each coordinate."""
         return jnp.asarray(self.layout.spread(name, value), self.layout.dtype)
@@ -59,16 +75,20 @@ class Start:
         member, dtype = indices(size)[:, None], space.layout.dtype
         word = random.words(FIRST_POPULATION, (size, space.layout.size))[0]
         if self.points is None:
-            share = samplers.uniform(word).astype(dtype)
-            return space.clip((1 - share) * space.lower[None] + share * space.upper[None])
-        given = len(self.points)
-        if given > size and self.cost is None:
-            raise ValueError(
-                f"x0 has {given} members but the strategy's population has {size}: pass their "
-                "fitness, so that the best can be kept, or enlarge the population."
-            )
+            return space.anywhere(word)
+        given = len(self.leading(size))
         offset = jnp.where(member < given, 0, step[None] * samplers.normal(word).astype(dtype))
         return space.clip(self.points[np.arange(size) % given] + offset)
+
+    def leading(self, size: int) -> Array:
+        """The given points that fit a population of `size`. Only scored ones may be left out."""
+        assert self.points is not None
+        if len(self.points) > size and self.cost is None:
+            raise ValueError(
+                f"x0 has {len(self.points)} members but the strategy's population has {size}: pass "
+                "their fitness, so that the best can be kept, or enlarge the population."
+            )
+        return self.points[:size]
 
 
 def first_solution(x0: PyTree) -> PyTree:

@@ -1,8 +1,8 @@
 """The four-method protocol, and the bookkeeping that all strategies share."""
 
 import abc
-import dataclasses
-from typing import Any, Generic, Self, TypeVar
+from collections.abc import Callable
+from typing import Any, Generic, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,42 +10,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from evojax_robust.core import ranking
+from evojax_robust.core import ranking, status
 from evojax_robust.core.layout import PyTree
-from evojax_robust.core.pytree import is_traced, pytree_dataclass
+from evojax_robust.core.pytree import is_traced
 from evojax_robust.core.random import Random, indices
 from evojax_robust.core.space import Space, Start, prepare
+from evojax_robust.core.state import Answer, Constraint, Search, State, Told, Traits
 
-Search = TypeVar("Search")
-
-
-@pytree_dataclass
-class State(Generic[Search]):
-    """A complete checkpoint of one search: a pytree of arrays.
-
-    `repeats`, `generation`, `evaluations` and `best_fitness` are public; the rest may change.
-    """
-
-    space: Space
-    random: Random
-    asked: Array  # [rows, n], the latest ask; before any, the first population
-    repeats: Array  # int32[rows], observations wanted of each row; 0 marks padding
-    generation: Array  # tells so far
-    evaluations: Array  # observations so far
-    awaiting: Array  # whether an ask has not been told yet
-    scored: Array  # whether the strategy has been told any fitness, by tell or a warm start
-    best: Array  # [n], the best point seen
-    best_cost: Array
-    search: Search  # the strategy's own part
-
-    @property
-    def best_fitness(self) -> Array:
-        """The lowest fitness told so far; NaN while there is none."""
-        return ranking.to_fitness(self.best_cost)
-
-    def replace(self, **changes: Any) -> Self:
-        """A copy with other values in the named fields."""
-        return dataclasses.replace(self, **changes)
+#: Maps the costs of a strategy's members to new ones.
+Rescoring = Callable[[Array], Array]
 
 
 class Strategy(abc.ABC, Generic[Search]):
@@ -94,7 +67,8 @@ class Strategy(abc.ABC, Generic[Search]):
             fitness: One value for each row, the mean of its observations; lower is better.
                 NaN ranks last and +inf just before it. Rows of padding are ignored.
             feasible: For each row, whether it was feasible, or in what share of its observations.
-                A row that was not always feasible counts as +inf.
+                `fitness` is then the mean of the feasible ones. Unless the strategy has a
+                `min_feasibility`, a row that was not always feasible counts as +inf.
         """
         fitness = _one_for_each_row("fitness", fitness, state)
         if feasible is not None:
@@ -106,8 +80,8 @@ class Strategy(abc.ABC, Generic[Search]):
         return self._observe(state, fitness, feasible)
 
     def recommend(self, state: State[Search]) -> PyTree:
-        """The best point seen so far, as a pytree like `x0`."""
-        return state.space.layout.unflatten(state.best)
+        """The best point seen or, from a strategy made for noise, its centre; like `x0`."""
+        return state.space.layout.unflatten(self._answer(state, self._traits().for_noise).x)
 
     @abc.abstractmethod
     def _init(self, random: Random, space: Space, start: Start) -> tuple[Array, Search]:
@@ -118,8 +92,8 @@ class Strategy(abc.ABC, Generic[Search]):
         """Set `asked` and, if it varies, `repeats`."""
 
     @abc.abstractmethod
-    def _tell(self, state: State[Search], cost: Array) -> Search:
-        """The strategy's own state once the rows of `state.asked` are known to have `cost`."""
+    def _tell(self, state: State[Search], told: Told) -> Search:
+        """The strategy's own state once the rows of `state.asked` have been observed."""
 
     @abc.abstractmethod
     def _members(self, state: State[Search]) -> tuple[Array, Array]:
@@ -131,6 +105,38 @@ class Strategy(abc.ABC, Generic[Search]):
     def _with_budget(self, space: Space, generations: int | None, evaluations: int | None) -> Self:
         """The strategy for a run of this length, if it has a schedule to fit to it."""
         return self
+
+    def _with_constraints(self, inequality: Constraint, equality: Constraint) -> Self:
+        """The strategy for a problem that has these constraints."""
+        raise ValueError(
+            f"The problem has constraints, which {type(self).__name__} would ignore: wrap the "
+            "strategy in Constrained(...)."
+        )
+
+    def _traits(self) -> Traits:
+        return Traits()
+
+    def _admits(self, state: State[Search], feasible: Array | None) -> Array | None:
+        """Which rows of `state.asked` are feasible enough to be the answer; None for all."""
+        if feasible is None:
+            return None
+        return ranking.shortfall(feasible, self._traits().min_feasibility) == 0
+
+    def _stop(self, state: State[Search]) -> Array:
+        """The strategy's own reason to end, as a code from `status`."""
+        return state.stop
+
+    def _settled(self, state: State[Search]) -> Array:
+        """False while it is gathering, over several asks, observations to compare together."""
+        return jnp.ones((), bool)
+
+    def _rescored(self, state: State[Search], change: Rescoring) -> Search:
+        """Its own state, with the costs that new ones must beat put through `change`."""
+        return state.search
+
+    def _answer(self, state: State[Search], noisy: bool) -> Answer:
+        """The point to recommend: under noise the centre, since the best is only the luckiest."""
+        return Answer(self._centre(state) if noisy else state.best, state.best_cost)
 
     def _alive(self, state: State[Search]) -> Array:
         """Which rows of `_members` are members, and not padding."""
@@ -154,28 +160,17 @@ class Strategy(abc.ABC, Generic[Search]):
 
     @jax.jit(inline=True)
     def _start(self, random: Random, space: Space, start: Start) -> State[Search]:
-        first, search = self._init(random, space, start)
-        state = State(
-            space=space,
-            random=random,
-            asked=first,
-            repeats=jnp.ones(len(first), jnp.int32),
-            generation=jnp.zeros((), int),
-            evaluations=jnp.zeros((), int),
-            awaiting=jnp.zeros((), bool),
-            scored=jnp.zeros((), bool),
-            best=first[0],
-            best_cost=jnp.full((), np.inf, first.dtype),
-            search=search,
-        )
+        state = fresh(random, space, *self._init(random, space, start))
         if start.points is None or start.cost is None:
             return state
-        return self._warm(state, start.points[: len(first)], start.cost[: len(first)])
+        rows = len(state.asked)
+        return self._warm(state, start.points[:rows], start.cost[:rows])
 
     def _warm(self, state: State[Search], points: Array, cost: Array) -> State[Search]:
-        """Tell a scored population at once; any rows that it leaves empty rank last."""
+        """Tell a scored population, best first, at once; rows that it leaves empty rank last."""
         cost = jnp.pad(cost, (0, len(state.asked) - len(cost)), constant_values=np.inf)
-        return self._learn(state.replace(asked=state.asked.at[: len(points)].set(points)), cost)
+        state = state.replace(asked=state.asked.at[: len(points)].set(points))
+        return self._learn(state, cost, None)
 
     @jax.jit(inline=True)
     def _propose(self, state: State[Search]) -> State[Search]:
@@ -185,25 +180,26 @@ class Strategy(abc.ABC, Generic[Search]):
     def _observe(
         self, state: State[Search], fitness: Array, feasible: Array | None
     ) -> State[Search]:
-        if feasible is not None:
-            fitness = jnp.where((feasible >= 1) | jnp.isnan(fitness), fitness, np.inf)
-        cost = jnp.where(state.repeats > 0, ranking.to_cost(fitness), np.inf)
+        value = jnp.where(state.repeats > 0, ranking.to_cost(fitness), np.inf)
         observed = jnp.sum(state.repeats, dtype=state.evaluations.dtype)
-        return self._learn(state, cost).replace(
+        return self._learn(state, value, feasible).replace(
             awaiting=jnp.zeros((), bool),
             generation=state.generation + 1,
             evaluations=state.evaluations + observed,
         )
 
-    def _learn(self, state: State[Search], cost: Array) -> State[Search]:
+    def _learn(self, state: State[Search], value: Array, feasible: Array | None) -> State[Search]:
+        admitted = self._admits(state, feasible)
+        cost = value if admitted is None else ranking.rejected(value, ~admitted)
         winner = jax.lax.argmin(cost, 0, np.dtype(np.int32))
         improved = cost[winner] < state.best_cost
-        return state.replace(
-            search=self._tell(state, cost),
+        state = state.replace(
+            search=self._tell(state, Told(cost, value, feasible)),
             scored=jnp.ones((), bool),
             best=jnp.where(improved, state.asked[winner], state.best),
             best_cost=jnp.where(improved, cost[winner], state.best_cost),
         )
+        return state.replace(stop=self._stop(state))
 
 
 class PopulationStrategy(Strategy[Search]):
@@ -213,9 +209,39 @@ class PopulationStrategy(Strategy[Search]):
     def _with_members(self, search: Search, x: Array, cost: Array) -> Search:
         """`search` with other points and costs in the places of its members."""
 
+    def _rescored(self, state: State[Search], change: Rescoring) -> Search:
+        x, cost = self._members(state)
+        return self._with_members(state.search, x, change(cost))
+
     def _parents(self, state: State[Search]) -> Array:
         """For each row of `state.asked`, the member that it descends from."""
         return indices(len(state.asked))
+
+
+def require_strategy(strategy: Any) -> None:
+    """Refuse anything but an instance of a strategy."""
+    if isinstance(strategy, type) and issubclass(strategy, Strategy):
+        raise TypeError(f"strategy must be an instance: write {strategy.__name__}().")
+    if not isinstance(strategy, Strategy):
+        raise TypeError(f"strategy must be a strategy such as RES(), got {strategy!r:.80}.")
+
+
+def fresh(random: Random, space: Space, first: Array, search: Search) -> State[Search]:
+    """The state of a search that has been told nothing."""
+    return State(
+        space=space,
+        random=random,
+        asked=first,
+        repeats=jnp.ones(len(first), jnp.int32),
+        generation=jnp.zeros((), int),
+        evaluations=jnp.zeros((), int),
+        awaiting=jnp.zeros((), bool),
+        scored=jnp.zeros((), bool),
+        stop=jnp.int32(status.RUNNING),
+        best=first[0],
+        best_cost=jnp.full((), np.inf, first.dtype),
+        search=search,
+    )
 
 
 def _one_for_each_row(name: str, values: ArrayLike, state: State[Any]) -> Array:

@@ -5,10 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from evojax_robust.core import ranking
-from evojax_robust.engine import loop, records, stopping
+from evojax_robust.core import ranking, status
+from evojax_robust.engine import loop, records
 from evojax_robust.engine.job import Job
+from evojax_robust.engine.objective import Observed
 from evojax_robust.engine.report import Report
+from evojax_robust.engine.verdict import final_repeats, verdict
 
 
 class Batch:
@@ -21,6 +23,7 @@ class Batch:
         self._trials: Any = None
         self._standing = loop.Standing(*np.zeros((3, len(numbers)), int))
         self._history: dict[str, np.ndarray] = {}  # [generation or snapshot, trial, ...]
+        self._flagged = job.task.objective.flagged
         self._final: Report | None = None
 
     def compile(self) -> None:
@@ -33,10 +36,10 @@ class Batch:
                 job.compile(loop.advance, (job.plan,), *args, donate=True)
             for name, when in job.schedule.items():
                 if when is not None:
-                    job.compile(loop.snapshot, (job.wide, (name,)), strategy, trials)
+                    job.compile(loop.snapshot, (job.plan, (name,)), strategy, trials)
             x = self._outcome(trials).x
             if job.reserved and job.settings.jit:
-                job.compile(loop.judge, (job.plan,), trials, x, np.int32(0))
+                job.compile(loop.judge, (job.plan,), trials, x, final_repeats(job))
 
     def advance(self, count: int) -> None:
         """Run up to `count` more generations; fewer if a snapshot is due or the records fill."""
@@ -53,7 +56,7 @@ class Batch:
             for name, rows in table.items():
                 self._append(name, first, rows[: self.generation - first])
             self._take_snapshots()
-        if not np.any(self._standing.status == stopping.RUNNING):
+        if not np.any(self._standing.status == status.RUNNING):
             self.finish()
 
     def finish(self) -> None:
@@ -86,16 +89,19 @@ class Batch:
             return job.call(loop.advance, (job.plan,), *args, donate=True)
         asked = job.call(loop.ask, (), strategy, self._trials)
         state = asked.state
-        fitness = self._observe_on_host(state.asked, state.repeats, state.random)
-        return job.call(loop.tell, (job.plan,), strategy, job.limits, asked, fitness)
+        observed = self._observe_on_host(state.asked, state.repeats, state.random)
+        return job.call(loop.tell, (job.plan,), strategy, job.limits, asked, observed)
 
-    def _observe_on_host(self, *args: Any) -> np.ndarray:
-        task = self.job.task
-        return task.objective.observe_on_host(self.job.settings.executor, task.space.layout, *args)
+    def _observe_on_host(self, *args: Any) -> Observed:
+        """Observations with shares, flags or not: a plain function may return one only at times."""
+        task, executor = self.job.task, self.job.settings.executor
+        fitness, feasible = task.objective.observe_on_host(executor, task.space.layout, *args)
+        self._flagged |= feasible is not None
+        return Observed(fitness, np.ones_like(fitness) if feasible is None else feasible)
 
     def _outcome(self, trials: loop.Trial) -> loop.Outcome:
         job = self.job
-        return job.call(loop.outcome, (job.wide, job.reserved > 0), job.strategy, trials)
+        return job.call(loop.outcome, (job.wide, job.plan.noisy), job.strategy, trials)
 
     def _append(self, name: str, first: int, rows: np.ndarray) -> None:
         rows = rows if self.job.wide else rows[:, None]
@@ -120,7 +126,7 @@ class Batch:
 
     def _snapshot(self, name: str) -> np.ndarray:
         job = self.job
-        value = job.call(loop.snapshot, (job.wide, (name,)), job.strategy, self._trials)[name]
+        value = job.call(loop.snapshot, (job.plan, (name,)), job.strategy, self._trials)[name]
         return np.asarray(value) if job.wide else np.asarray(value)[None]
 
     def _report(self, final: bool) -> Report:
@@ -128,35 +134,31 @@ class Batch:
         with jax.enable_x64(job.task.x64):
             found = self._outcome(self._trials)
             judged = self._judge(found.x) if final and job.reserved else None
-        x, cost, survivors, survivor_cost, cautions = jax.tree.map(
-            lambda a: np.array(a if job.wide else np.asarray(a)[None]), found
+        found, judged = jax.tree.map(
+            lambda a: np.array(a if job.wide else np.asarray(a)[None]), (found, judged)
         )
-        best, status = ranking.to_fitness(cost), standing.status
-        if final:
-            status = np.where(status == stopping.RUNNING, stopping.CALLBACK, status)
-            status = np.where(best == np.inf, stopping.ALL_INF, status)
-            status = np.where(np.isnan(best), stopping.ALL_NAN, status)
-        if job.reserved:
-            best = np.full_like(best, np.nan) if judged is None else judged
+        fun, feasibility, code = verdict(job, found, judged, self._flagged)
+        ended = np.where(standing.status == status.RUNNING, status.CALLBACK, standing.status)
+        code = np.where(code == status.RUNNING, ended, code) if final else standing.status
         return Report(
-            x=x,
-            fun=sign * best,
+            x=found.x,
+            fun=sign * fun,
             evaluations=standing.evaluations.astype(np.int64) + (job.reserved if final else 0),
             generations=standing.generation.astype(np.int64),
-            status=np.array(stopping.STATUSES)[status],
-            survivors=survivors,
-            survivor_fitness=sign * ranking.to_fitness(survivor_cost),
+            status=np.array(status.NAMES)[code],
+            survivors=found.survivors,
+            survivor_fitness=sign * ranking.to_fitness(found.survivor_cost),
             history={name: self._collected(name) for name in job.schedule},
-            cautions=cautions,
+            cautions=found.cautions,
+            feasibility=feasibility,
         )
 
-    def _judge(self, x: jax.Array) -> np.ndarray:
-        job, count = self.job, np.int32(self.job.reserved)
+    def _judge(self, x: jax.Array) -> Observed:
+        job, repeats = self.job, final_repeats(self.job)
         if job.settings.jit:
-            return np.atleast_1d(job.call(loop.judge, (job.plan,), self._trials, x, count))
-        random = self._trials.state.random.advance()
-        points = np.broadcast_to(x, (job.reserved, len(x)))
-        return self._observe_on_host(points, np.ones(count, int), random).mean(keepdims=True)
+            return job.call(loop.judge, (job.plan,), self._trials, x, repeats)
+        points = np.broadcast_to(x, (len(repeats), len(x)))
+        return self._observe_on_host(points, repeats, self._trials.state.random.advance())
 
     def _collected(self, name: str) -> np.ndarray:
         """A record as [trial, generation, ...]; a diagnostic is NaN once its trial has stopped."""
@@ -166,7 +168,7 @@ class Batch:
             when = self.job.settings.kept_generations(self.generation)
             values = values[when - 1]
         values = values.swapaxes(0, 1).copy()
-        if name not in records.ALWAYS:
+        if self.job.schedule[name] is not None or not records.RECORDS[name].held:
             values[np.array(when) > self._standing.generation[:, None]] = np.nan
         if records.RECORDS[name].is_fitness:
             values *= self.job.task.objective.sign

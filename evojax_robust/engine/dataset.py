@@ -6,7 +6,7 @@ import numpy as np
 
 from evojax_robust.engine import store
 from evojax_robust.engine.job import Settings
-from evojax_robust.engine.records import ALWAYS, RECORDS
+from evojax_robust.engine.records import RECORDS
 from evojax_robust.engine.report import Report, pad
 
 if TYPE_CHECKING:
@@ -24,6 +24,9 @@ def to_dataset(
         name: (("coordinate",) if name == "x" else (), [getattr(r, name) for r in reports])
         for name in ("fun", "status", "generations", "x")
     }
+    if any(not np.isnan(r.feasibility).all() for r in reports):
+        for i, name in enumerate(("feasibility", "feasibility_low", "feasibility_high")):
+            columns[name] = (), [r.feasibility[:, i] for r in reports]
     coords = {**axes, "trial": np.arange(settings.trials or 1)}
     for name, when in settings.schedule.items():
         axis = "generation" if when is None else f"{name}_generation"
@@ -50,7 +53,7 @@ def to_dataset(
     # A thinned record's last value belongs to its trial's last generation, not to the next kept.
     ended = coords["generation"] > variables["generations"][1][..., None]
     for name, when in settings.schedule.items():
-        if when is None and name not in ALWAYS:
+        if when is None and not RECORDS[name].held:
             variables[name][1][ended] = np.nan
 
     attrs = store.provenance()

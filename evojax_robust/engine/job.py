@@ -11,11 +11,11 @@ from jax.typing import DTypeLike
 
 from evojax_robust.core import checks
 from evojax_robust.core.space import Population, Space, Start, prepare
-from evojax_robust.core.strategy import Strategy
+from evojax_robust.core.strategy import Strategy, require_strategy
 from evojax_robust.engine import loop, placement, records
 from evojax_robust.engine.objective import Objective
-from evojax_robust.engine.stopping import Budget
-from evojax_robust.problems.problem import Problem
+from evojax_robust.engine.stopping import FEASIBILITY_OBSERVATIONS, FINAL_OBSERVATIONS, Budget
+from evojax_robust.problems.problem import COMPANIONS, Problem
 
 #: Roughly the operations that a strategy spends on one coordinate of one member.
 _STRATEGY_FLOPS = 100
@@ -91,7 +91,9 @@ class Task:
         dtype, x64 = placement.precision(x0, settings.dtype)
         with jax.enable_x64(x64):
             space, given = prepare(x0, problem.bounds, dtype)
-            objective = Objective.checked(problem, space.layout, settings.maximize, settings.jit)
+            objective = Objective.checked(
+                problem, space.layout, settings.maximize, settings.jit, settings.schedule
+            )
         return cls(objective, space, given, x64)
 
 
@@ -103,6 +105,10 @@ class Job:
         self.task, self.settings = task, settings
         self.wide = placement.is_wide() and settings.jit
         objective, layout, budget = task.objective, task.space.layout, settings.budget
+        problem, self.traits = objective.problem, strategy._traits()
+        noisy = objective.stochastic or self.traits.adds_noise
+        if problem.inequality or problem.equality:
+            strategy = strategy._with_constraints(problem.inequality, problem.equality)
         with jax.enable_x64(task.x64):
             strategy._check(task.space)
             strategy = strategy._with_budget(task.space, budget.generations, budget.evaluations)
@@ -111,24 +117,33 @@ class Job:
             limits = budget.limits(layout.dtype, objective.sign, 0)
             state, reports = _preview.eval_shape(self.strategy, limits, task.space, task.given)
             self.rows = len(state.repeats)
-            self.reserved = budget.final_observations(self.rows) if objective.stochastic else 0
+            first = self.rows * self.traits.first_repeats
+            self.reserved = budget.final_observations(self._judgement(), first) if noisy else 0
             self.limits = budget.limits(layout.dtype, objective.sign, self.reserved)
-        if budget.evaluations is not None and budget.evaluations < self.rows + self.reserved:
+        if budget.evaluations is not None and budget.evaluations < first + self.reserved:
             raise ValueError(
                 f"evaluations={budget.evaluations} does not cover one generation of "
-                f"{type(strategy).__name__}: raise it to {self.rows + self.reserved} or more, or "
+                f"{type(strategy).__name__}: raise it to {first + self.reserved} or more, or "
                 "use a smaller population."
             )
         self.schedule = {
             name: when
             for name, when in settings.schedule.items()
-            if records.RECORDS[name].needs in (None, *reports)
+            if records.RECORDS[name].needs in (None, *reports, *objective.truths)
         }
         recorded = tuple(name for name, when in self.schedule.items() if when is None)
-        self.plan = loop.Plan(objective, recorded, self.wide)
+        self.plan = loop.Plan(objective, recorded, noisy, self.wide)
         work = self.rows * (objective.flops + _STRATEGY_FLOPS * layout.size)
         self._one_core = settings.trials is not None or work < placement.HEAVY_GENERATION
         self._compiled: dict[Any, Callable[..., Any]] = {}
+
+    def _judgement(self) -> int:
+        """How many fresh observations a recommendation deserves under noise."""
+        objective = self.task.objective
+        if not objective.stochastic:
+            return 1
+        chance = objective.flagged or self.traits.min_feasibility is not None
+        return FEASIBILITY_OBSERVATIONS if chance else FINAL_OBSERVATIONS
 
     def call(
         self,
@@ -157,17 +172,14 @@ class Job:
         return self._compiled[function, static]
 
 
-def require_strategy(strategy: Any) -> None:
-    """Refuse anything but an instance of a strategy."""
-    if isinstance(strategy, type) and issubclass(strategy, Strategy):
-        raise TypeError(f"strategy must be an instance: write {strategy.__name__}().")
-    if not isinstance(strategy, Strategy):
-        raise TypeError(f"strategy must be a strategy such as RES(), got {strategy!r:.80}.")
-
-
 def require_records(jobs: Iterable[Job], settings: Settings) -> None:
     """Refuse a record that none of the strategies can give."""
     missing = set(settings.schedule).difference(*(job.schedule for job in jobs))
+    if truths := sorted(missing & set(COMPANIONS)):
+        raise ValueError(
+            f"No problem in this run knows its {truths[0]}: build it with "
+            f"Problem(..., {truths[0]}=function), or record 'centre' instead."
+        )
     if missing:
         raise ValueError(f"No strategy in this run has {sorted(missing)}; remove it from record.")
 

@@ -9,12 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from evojax_robust.core.random import Random, indices
+from evojax_robust.core.random import Random
 from evojax_robust.core.space import Space, Start
-from evojax_robust.core.strategy import State, Strategy
+from evojax_robust.core.state import State
+from evojax_robust.core.status import RUNNING
+from evojax_robust.core.strategy import Strategy
 from evojax_robust.engine import records
-from evojax_robust.engine.objective import Objective
-from evojax_robust.engine.stopping import FINAL_OBSERVATIONS, RUNNING, Limits
+from evojax_robust.engine.objective import Objective, Observed
+from evojax_robust.engine.stopping import FINAL_OBSERVATIONS, Limits
 
 #: A chunk's records take at most this many generations, and this many bytes for each trial.
 _CHUNK_GENERATIONS, _CHUNK_BYTES = 2048, 1 << 22
@@ -25,7 +27,7 @@ class Trial(NamedTuple):
 
     state: State[Any]
     fitness: Array  # of state.asked
-    on_target: Array  # under noise, the share of recent observations that reached the target
+    recent: Array  # [2]; under noise, the shares of recent observations on target, and feasible
     status: Array
 
 
@@ -41,7 +43,8 @@ class Outcome(NamedTuple):
     """What a trial has found."""
 
     x: Array
-    best_cost: Array
+    cost: Array
+    feasible: Any
     survivors: Array
     survivor_cost: Array
     cautions: dict[str, Array]
@@ -53,6 +56,7 @@ class Plan:
 
     objective: Objective
     recorded: tuple[str, ...]  # at every generation
+    noisy: bool  # whether observations are: by the objective, or by the strategy
     wide: bool  # trials as one vmap, or a single trial without that axis
 
 
@@ -64,7 +68,7 @@ def start(
     def one(key: Array) -> Trial:
         state = strategy._start(Random(key, jnp.zeros((), jnp.uint32)), space, given)
         status = _status(strategy, limits, state, jnp.zeros((), bool))
-        return Trial(state, jnp.zeros_like(state.asked[:, 0]), jnp.float32(0), status)
+        return Trial(state, jnp.zeros_like(state.asked[:, 0]), jnp.zeros(2, jnp.float32), status)
 
     return _each(wide, one)(keys)
 
@@ -77,15 +81,15 @@ def advance(
     def generation(trial: Trial) -> Trial:
         asked = ask(strategy, trial)
         state = asked.state
-        fitness = plan.objective.observe(
+        observed = plan.objective.observe(
             state.space.layout, state.asked, state.repeats, state.random
         )
-        told = _tell(plan, strategy, limits, asked, fitness)
+        told = _tell(plan, strategy, limits, asked, observed)
         if not plan.wide:
             return told
         return jax.tree.map(functools.partial(lax.select, trial.status == RUNNING), told, trial)
 
-    row = jax.eval_shape(lambda: snapshot(plan.wide, plan.recorded, strategy, trials))
+    row = jax.eval_shape(lambda: snapshot(plan, plan.recorded, strategy, trials))
     row_bytes = sum(a.size * a.dtype.itemsize for a in row.values()) // trials.status.size
     capacity = max(1, min(_CHUNK_GENERATIONS, _CHUNK_BYTES // row_bytes))
     Carry = tuple[Array, Trial, dict[str, Array]]
@@ -97,7 +101,7 @@ def advance(
     def step(carry: Carry) -> Carry:
         done, trials, table = carry
         trials = _each(plan.wide, generation)(trials)
-        row = snapshot(plan.wide, plan.recorded, strategy, trials)
+        row = snapshot(plan, plan.recorded, strategy, trials)
         table = {k: lax.dynamic_update_index_in_dim(table[k], row[k], done, 0) for k in row}
         return done + 1, trials, table
 
@@ -112,63 +116,71 @@ def ask(strategy: Strategy[Any], trial: Trial) -> Trial:
 
 
 def tell(
-    plan: Plan, strategy: Strategy[Any], limits: Limits, trial: Trial, fitness: Array
+    plan: Plan, strategy: Strategy[Any], limits: Limits, trial: Trial, observed: Observed
 ) -> tuple[Trial, Standing, dict[str, Array]]:
     """The second half, for an objective evaluated outside JAX; it returns what `advance` would."""
-    trial = _tell(plan, strategy, limits, trial, fitness)
-    row = snapshot(False, plan.recorded, strategy, trial)
+    trial = _tell(plan, strategy, limits, trial, observed)
+    row = snapshot(plan, plan.recorded, strategy, trial)
     return trial, _standing(trial), {name: value[None] for name, value in row.items()}
 
 
 def snapshot(
-    wide: bool, names: tuple[str, ...], strategy: Strategy[Any], trials: Trial
+    plan: Plan, names: tuple[str, ...], strategy: Strategy[Any], trials: Trial
 ) -> dict[str, Array]:
     """The named records of the latest generation."""
-    return _each(wide, lambda t: records.measure(names, strategy, t.state, t.fitness))(trials)
+
+    def one(trial: Trial) -> dict[str, Array]:
+        return records.measure(names, plan.objective, strategy, trial.state, trial.fitness)
+
+    return _each(plan.wide, one)(trials)
 
 
-def outcome(wide: bool, stochastic: bool, strategy: Strategy[Any], trials: Trial) -> Outcome:
-    """The recommendation: under noise the centre, since the best seen is only the luckiest."""
+def outcome(wide: bool, noisy: bool, strategy: Strategy[Any], trials: Trial) -> Outcome:
+    """What each trial recommends, and its last population."""
 
     def one(trial: Trial) -> Outcome:
         state = trial.state
-        x = strategy._centre(state) if stochastic else state.best
-        return Outcome(x, state.best_cost, *strategy._members(state), strategy._cautions(state))
+        answer = strategy._answer(state, noisy)
+        return Outcome(*answer, *strategy._members(state), strategy._cautions(state))
 
     return _each(wide, one)(trials)
 
 
-def judge(plan: Plan, trials: Trial, x: Array, count: Array) -> Array:
-    """The mean of `count` fresh observations of each trial's `x`."""
+def judge(plan: Plan, trials: Trial, x: Array, repeats: Array) -> Observed:
+    """Fresh observations of each trial's `x`, in rows of `repeats` each."""
 
-    def one(state: State[Any], x: Array) -> Array:
-        repeats = (indices(FINAL_OBSERVATIONS) < count).astype(jnp.int32)
-        points = jnp.broadcast_to(x, (FINAL_OBSERVATIONS, len(x)))
-        values = plan.objective.observe(state.space.layout, points, repeats, state.random.advance())
-        return jnp.sum(values) / count.astype(values.dtype)
+    def one(state: State[Any], x: Array) -> Observed:
+        points = jnp.broadcast_to(x, (len(repeats), len(x)))
+        return plan.objective.observe(state.space.layout, points, repeats, state.random.advance())
 
     return _each(plan.wide, one)(trials.state, x)
 
 
 def _tell(
-    plan: Plan, strategy: Strategy[Any], limits: Limits, trial: Trial, fitness: Array
+    plan: Plan, strategy: Strategy[Any], limits: Limits, trial: Trial, observed: Observed
 ) -> Trial:
-    real, on_target = trial.state.repeats > 0, trial.on_target
-    fitness = jnp.where(real, fitness, jnp.nan)
-    state = strategy.tell(trial.state, fitness)
-    if plan.objective.stochastic:  # the median observation, not the luckiest
-        hits, rows = (jnp.sum(a).astype(jnp.float32) for a in (fitness <= limits.target, real))
-        on_target += (hits - rows * on_target) / jnp.maximum(rows, FINAL_OBSERVATIONS)
-        reached = on_target >= 0.5
+    real, recent = trial.state.repeats > 0, trial.recent
+    fitness = jnp.where(real, observed.fitness, jnp.nan)
+    state = strategy.tell(trial.state, fitness, observed.feasible)
+    if plan.noisy:  # the median observation, not the luckiest
+        admitted, share = strategy._admits(trial.state, None), observed.feasible
+        hits = (fitness <= limits.target) & (True if admitted is None else admitted)
+        share = jnp.where(real, 1 if share is None else share, 0).astype(jnp.float32)
+        sums = jnp.stack([jnp.sum(share, where=hits), jnp.sum(share)])
+        rows = jnp.sum(real).astype(jnp.float32)
+        recent += (sums - rows * recent) / jnp.maximum(rows, FINAL_OBSERVATIONS)
+        reached = recent[0] >= 0.5 * jnp.maximum(recent[1], 0.5)
+        if (required := strategy._traits().min_feasibility) is not None:
+            reached &= recent[1] >= jnp.minimum(jnp.asarray(required).astype(jnp.float32), 0.999)
     else:
         reached = state.best_fitness <= limits.target
-    return Trial(state, fitness, on_target, _status(strategy, limits, state, reached))
+    return Trial(state, fitness, recent, _status(strategy, limits, state, reached))
 
 
 def _status(strategy: Strategy[Any], limits: Limits, state: State[Any], reached: Array) -> Array:
     # Asking ahead is free: the compiler drops all of it that `repeats` does not depend on.
     next_cost = jnp.sum(strategy._propose(state).repeats, dtype=state.evaluations.dtype)
-    return limits.status(reached, state.generation, state.evaluations, next_cost)
+    return limits.status(state, reached, next_cost)
 
 
 def _standing(trials: Trial) -> Standing:

@@ -18,7 +18,7 @@ from evojax_robust.engine.objective import as_problem
 from evojax_robust.engine.records import RecordArgument
 from evojax_robust.engine.report import Report
 from evojax_robust.problems.problem import Problem
-from evojax_robust.strategies import RES
+from evojax_robust.strategies import RES, Constrained
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -31,8 +31,13 @@ class Result:
         fun: The objective at `x`; for a stochastic problem, the mean of fresh observations there.
         evaluations: How many observations were made.
         generations: How many generations ran, the first population included.
-        status: Why the trial ended: "target", "generations", "evaluations" or "callback";
-            "all_nan" or "all_inf" if no better value was ever seen; "running" in a callback.
+        status: Why the trial ended: "target", "generations", "evaluations" or "callback"; by a
+            strategy's own criteria, "converged", "stagnated", "ill_conditioned" or "diverged";
+            "all_nan" or "all_inf" if no better value was ever seen; "infeasible" if `x` does not
+            meet the constraints; "running" in a callback.
+        feasibility: If the objective returns `(value, feasible)`, the share of the fresh
+            observations at `x` that were feasible; else None.
+        feasibility_interval: Its 95% confidence interval (Clopper and Pearson), low and high.
         history: "best" (of the current population), "best_so_far", "evaluations" and whatever
             `record` named, each with a row for each generation.
         population: The final survivors with their fitness; pass it as `x0` to go on from there.
@@ -43,6 +48,8 @@ class Result:
     evaluations: Any
     generations: Any
     status: Any
+    feasibility: Any = None
+    feasibility_interval: Any = None
     history: dict[str, np.ndarray] = dataclasses.field(repr=False)
     population: Population = dataclasses.field(repr=False)
 
@@ -74,7 +81,7 @@ def minimize(
     ('target', array([1., 1., 1.]))
 
     Args:
-        objective: Maps one solution to a scalar; or a `Problem`.
+        objective: Maps one solution to a scalar, or to `(value, feasible)`; or a `Problem`.
         x0: A starting point (an array or any pytree) or a `Population`.
         bounds: A `Box`, `scipy.optimize.Bounds`, or a sequence of (low, high) pairs.
         strategy: The search method. The default may improve between releases; name one for
@@ -114,21 +121,30 @@ def minimize(
 
 
 def _default_strategy(task: Task) -> Strategy[Any]:
-    if task.objective.stochastic:  # keeping parents would keep their lucky observations
-        return RES(mutation="gaussian", recombination="paired")
-    return RES(mutation="gaussian", selection="plus")
+    objective, problem = task.objective, task.objective.problem
+    if objective.stochastic and objective.flagged:
+        raise ValueError(
+            "The objective is feasible only by chance, so say how often it must be: pass "
+            "strategy=DXNESCC(min_feasibility=0.9), for example."
+        )
+    strategy = RES(mutation="gaussian", selection="plus")
+    if objective.stochastic:  # keeping parents would keep their lucky observations
+        strategy = RES(mutation="gaussian", recombination="paired")
+    return Constrained(strategy) if problem.inequality or problem.equality else strategy
 
 
 def _result(job: Job, report: Report) -> Result:
     if job.settings.trials is None:
         report = jax.tree.map(lambda a: a[0] if a.ndim > 1 else a[0].item(), report)
-    layout = job.task.space.layout
+    layout, flagged = job.task.space.layout, not np.isnan(report.feasibility).all()
     return Result(
         x=layout.unflatten(report.x),
         fun=report.fun,
         evaluations=report.evaluations,
         generations=report.generations,
         status=report.status,
+        feasibility=report.feasibility[..., 0][()] if flagged else None,
+        feasibility_interval=report.feasibility[..., 1:] if flagged else None,
         history=report.history,
         population=Population(layout.unflatten(report.survivors), report.survivor_fitness),
     )

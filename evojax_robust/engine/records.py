@@ -8,7 +8,9 @@ from jax import Array
 
 from evojax_robust import diagnostics
 from evojax_robust.core import checks, ranking
-from evojax_robust.core.strategy import State, Strategy
+from evojax_robust.core.state import State
+from evojax_robust.core.strategy import Strategy
+from evojax_robust.engine.objective import Objective
 
 #: Names, each with the generations at which to record it, or None for every generation.
 Schedule = dict[str, tuple[int, ...] | None]
@@ -24,7 +26,8 @@ class Generation(NamedTuple):
     survivor_cost: Array
     alive: Array  # which survivors are not padding
     real: Array  # which rows of state.asked are not
-    reports: dict[str, Array]
+    centre: Array
+    reports: dict[str, Array]  # the strategy's own, and the problem's truths at the centre
 
 
 class Record(NamedTuple):
@@ -33,7 +36,8 @@ class Record(NamedTuple):
     compute: Callable[[Generation], Array]
     dims: tuple[str, ...] = ()
     is_fitness: bool = False  # if so, its sign is turned back after maximising
-    needs: str | None = None  # a report that the strategy must make
+    needs: str | None = None  # a report that the strategy or the problem must make
+    held: bool = False  # if so, it keeps its last value after a trial stops; else it is NaN
 
 
 def _report(name: str, dims: tuple[str, ...] = ()) -> Record:
@@ -79,12 +83,22 @@ _SCALAR_REPORTS = (
     "mean_scale_factor",
     "mean_crossover_rate",
     "mean_archive_rate",
+    "condition",
+    "repeats",
+    "noise_share",
+    "restarts",
+    "violation",
 )
 ALWAYS = "best", "best_so_far", "evaluations"
 RECORDS = {
-    "best": Record(lambda g: ranking.to_fitness(jnp.min(g.survivor_cost)), is_fitness=True),
-    "best_so_far": Record(lambda g: g.state.best_fitness, is_fitness=True),
-    "evaluations": Record(lambda g: g.state.evaluations),
+    "best": Record(
+        lambda g: ranking.to_fitness(jnp.min(g.survivor_cost)), is_fitness=True, held=True
+    ),
+    "best_so_far": Record(lambda g: g.state.best_fitness, is_fitness=True, held=True),
+    "evaluations": Record(lambda g: g.state.evaluations, held=True),
+    "centre": Record(lambda g: g.centre, ("coordinate",), held=True),
+    "true_value": _report("true_value")._replace(held=True),
+    "true_feasibility": _report("true_feasibility")._replace(held=True),
     "population": Record(lambda g: _blank(g.state.asked, g.real), ("member", "coordinate")),
     "fitness": Record(lambda g: g.fitness, ("member",), is_fitness=True),
     "survivors": Record(lambda g: _blank(g.survivors, g.alive), ("survivor", "coordinate")),
@@ -106,16 +120,23 @@ RECORDS = {
 
 
 def measure(
-    names: Iterable[str], strategy: Strategy[Any], state: State[Any], fitness: Array
+    names: Iterable[str],
+    objective: Objective,
+    strategy: Strategy[Any],
+    state: State[Any],
+    fitness: Array,
 ) -> dict[str, Array]:
     """The named quantities of the generation just told."""
+    centre = strategy._centre(state)
+    truths = {k: objective.truth(k, state.space.layout, centre) for k in objective.truths}
     generation = Generation(
         state,
         fitness,
         *strategy._members(state),
         strategy._alive(state),
         state.repeats > 0,
-        strategy._reports(state),
+        centre,
+        strategy._reports(state) | truths,
     )
     return {name: RECORDS[name].compute(generation) for name in names}
 

@@ -20,6 +20,7 @@ class Report(NamedTuple):
     survivor_fitness: np.ndarray
     history: dict[str, np.ndarray]
     cautions: dict[str, np.ndarray]  # whether each warning applies
+    feasibility: np.ndarray  # [trials, 3]: an estimate and its interval; NaN without flags
 
 
 def merge(reports: list[Report]) -> Report:
@@ -38,12 +39,13 @@ def merge(reports: list[Report]) -> Report:
 def pad(name: str, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Extend the record `name` to `shape`.
 
-    The best values and the evaluations keep their last value, so that a median over trials stays
+    Along the generations a held record keeps its last value, so that a median over trials stays
     meaningful after some have stopped. Anything else is padded with NaN.
     """
     if values.shape == shape:
         return values
     widths = [(0, wanted - size) for wanted, size in zip(shape, values.shape, strict=True)]
-    if name in records.ALWAYS:
-        return np.pad(values, widths, "edge")
+    if name in records.RECORDS and records.RECORDS[name].held:
+        values = np.pad(values, [*widths[:2], *[(0, 0)] * (values.ndim - 2)], "edge")
+        return values if values.shape == shape else pad("", values, shape)
     return np.pad(values, widths, constant_values=np.nan)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +10,16 @@ import numpy as np
 from jax import Array
 
 from evojax_robust.core import checks
-
-STATUSES = "running", "target", "generations", "evaluations", "callback", "all_nan", "all_inf"
-RUNNING, TARGET, GENERATIONS, EVALUATIONS, CALLBACK, ALL_NAN, ALL_INF = range(len(STATUSES))
+from evojax_robust.core.state import State
+from evojax_robust.core.status import EVALUATIONS, GENERATIONS, RUNNING, TARGET
 
 DEFAULT_GENERATIONS = 1000
 
 #: How often the recommended point of a stochastic problem is observed afresh, for `fun`.
 FINAL_OBSERVATIONS = 32
+
+#: The same under a chance constraint: enough to know a probability to within 0.03.
+FEASIBILITY_OBSERVATIONS = 1024
 
 
 class Limits(NamedTuple):
@@ -27,10 +29,11 @@ class Limits(NamedTuple):
     evaluations: Array
     target: Array  # as a cost; NaN, which nothing reaches, for none
 
-    def status(self, reached: Array, generation: Array, spent: Array, next_cost: Array) -> Array:
+    def status(self, state: State[Any], reached: Array, next_cost: Array) -> Array:
         """Whether a trial goes on, given how many evaluations its next generation would take."""
-        status = jnp.where(next_cost > self.evaluations - spent, EVALUATIONS, RUNNING)
-        status = jnp.where(generation >= self.generations, GENERATIONS, status)
+        status = jnp.where(next_cost > self.evaluations - state.evaluations, EVALUATIONS, RUNNING)
+        status = jnp.where(state.generation >= self.generations, GENERATIONS, status)
+        status = jnp.where(state.stopped, state.stop, status)
         return jnp.where(reached, TARGET, status).astype(jnp.int32)
 
 
@@ -59,11 +62,11 @@ class Budget:
             None if target is None else float(target),
         )
 
-    def final_observations(self, rows: int) -> int:
+    def final_observations(self, wanted: int, first: int) -> int:
         """The evaluations set aside to judge a stochastic result: at most a twentieth."""
         if self.evaluations is None:
-            return FINAL_OBSERVATIONS
-        return max(1, min(FINAL_OBSERVATIONS, self.evaluations // 20, self.evaluations - rows))
+            return wanted
+        return max(1, min(wanted, self.evaluations // 20, self.evaluations - first))
 
     def expected_generations(self, rows: int) -> int:
         """How long a trial lasts if every generation evaluates `rows` points."""

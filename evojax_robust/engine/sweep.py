@@ -14,10 +14,11 @@ from jax.typing import DTypeLike
 from evojax_robust.core import checks
 from evojax_robust.core.bounds import as_box
 from evojax_robust.core.layout import PyTree
+from evojax_robust.core.strategy import require_strategy
 from evojax_robust.engine import driver
 from evojax_robust.engine import grid as grids
 from evojax_robust.engine.dataset import to_dataset
-from evojax_robust.engine.job import Job, Settings, Task, require_records, require_strategy
+from evojax_robust.engine.job import Job, Settings, Task, require_records
 from evojax_robust.engine.objective import as_problem
 from evojax_robust.engine.records import RecordArgument
 from evojax_robust.engine.stopping import Budget

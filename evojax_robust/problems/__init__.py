@@ -1,6 +1,7 @@
 """Standard test problems, and ways to shift, rotate and add noise to any problem."""
 
 from evojax_robust.problems.cec.suite import cec2015
+from evojax_robust.problems.chance import cone_rastrigin, cone_sphere
 from evojax_robust.problems.classic import (
     ackley,
     ellipsoid,
@@ -18,11 +19,15 @@ from evojax_robust.problems.classic import (
     sphere,
     step,
 )
+from evojax_robust.problems.peaks import twenty_five_peaks
+from evojax_robust.problems.pendulum import pendulum, pendulum_gain
 from evojax_robust.problems.transforms import noisy, rotated, shifted
 
 __all__ = [
     "ackley",
     "cec2015",
+    "cone_rastrigin",
+    "cone_sphere",
     "ellipsoid",
     "gaussian_peak",
     "griewank",
@@ -30,6 +35,8 @@ __all__ = [
     "noisy_quartic",
     "penalized_1",
     "penalized_2",
+    "pendulum",
+    "pendulum_gain",
     "rastrigin",
     "rosenbrock",
     "rotated",
@@ -40,4 +47,5 @@ __all__ = [
     "shifted",
     "sphere",
     "step",
+    "twenty_five_peaks",
 ]

@@ -117,7 +117,8 @@ def noisy_quartic(dim: int) -> Problem:
         value = quartic(x)
         return value + jax.random.uniform(key, (), value.dtype)
 
-    return dataclasses.replace(quartic, fn=fn, stochastic=True, name="noisy_quartic")
+    name = "noisy_quartic"
+    return dataclasses.replace(quartic, fn=fn, stochastic=True, name=name, true_value=quartic)
 
 
 def gaussian_peak(dim: int) -> Problem:

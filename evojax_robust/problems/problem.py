@@ -6,7 +6,11 @@ from typing import Any
 
 from jax import Array
 
+from evojax_robust.core import checks
 from evojax_robust.core.layout import PyTree, as_solution
+
+#: The fields that, like `fn`, are functions of a solution.
+COMPANIONS = "inequality", "equality", "true_value", "true_feasibility"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -14,13 +18,17 @@ class Problem:
     """An objective with its bounds and starting point.
 
     Attributes:
-        fn: Maps one solution to a scalar: `fn(x)`, or `fn(x, key)` if stochastic.
+        fn: Maps one solution to a scalar: `fn(x)`, or `fn(x, key)` if stochastic. It may return
+            `(value, feasible)` instead, with a boolean that says whether the value counts.
         bounds: A `Box`, `scipy.optimize.Bounds`, or a sequence of (low, high) pairs.
         x0: A starting point or `Population`.
         stochastic: Whether `fn` takes a JAX key, and gives a different value for each.
         name: A label for tables and plots; by default the function's name.
         optimum: The best solution, if it is known.
         minimum: The lowest value, noise aside, if it is known.
+        inequality, equality: Constraints `g(x) <= 0` and `h(x) = 0`, for `Constrained`.
+        true_value: Maps a solution to its value without noise, if that is known.
+        true_feasibility: Maps a solution to its probability of being feasible, if that is known.
     """
 
     fn: Callable[..., Any]
@@ -30,10 +38,16 @@ class Problem:
     name: str = dataclasses.field(default="", kw_only=True)
     optimum: PyTree = dataclasses.field(default=None, kw_only=True)
     minimum: float | None = dataclasses.field(default=None, kw_only=True)
+    inequality: Callable[[Any], Any] | None = dataclasses.field(default=None, kw_only=True)
+    equality: Callable[[Any], Any] | None = dataclasses.field(default=None, kw_only=True)
+    true_value: Callable[[Any], Any] | None = dataclasses.field(default=None, kw_only=True)
+    true_feasibility: Callable[[Any], Any] | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if not callable(self.fn):
             raise TypeError(f"The objective must be a function or a Problem, got {self.fn!r:.80}.")
+        for name in COMPANIONS:
+            checks.function(name, getattr(self, name))
         if not self.name:
             object.__setattr__(self, "name", getattr(self.fn, "__name__", "objective"))
 

@@ -12,7 +12,7 @@ from jax import Array
 from evojax_robust.core import checks
 from evojax_robust.core.layout import Layout, PyTree
 from evojax_robust.core.space import Space, prepare
-from evojax_robust.problems.problem import Problem
+from evojax_robust.problems.problem import COMPANIONS, Problem
 
 
 def shifted(problem: Problem, offset: PyTree = None, *, seed: int = 0) -> Problem:
@@ -74,17 +74,25 @@ def noisy(problem: Problem, sigma: PyTree, kind: str = "additive") -> Problem:
     if kind == "additive" and np.ndim(sigma):
         raise ValueError("sigma must be one number for additive noise.")
 
-    def fn(x: PyTree, key: Array) -> Array:
+    def fn(x: PyTree, key: Array) -> Any:
         key, inner = jax.random.split(key) if problem.stochastic else (key, None)
         layout = Layout.of(x)
         if kind == "additive":
-            noise = jax.random.normal(key, (), layout.dtype)
-            return problem(x, inner) + jnp.asarray(sigma, layout.dtype) * noise
+            noise = jnp.asarray(sigma, layout.dtype) * jax.random.normal(key, (), layout.dtype)
+            value = problem(x, inner)
+            return (value[0] + noise, *value[1:]) if isinstance(value, tuple) else value + noise
         spread = jnp.asarray(layout.spread("sigma", sigma, 0.0), layout.dtype)
         noise = spread * jax.random.normal(key, spread.shape, layout.dtype)
         return problem(layout.unflatten(layout.flatten(x) + noise), inner)
 
-    return dataclasses.replace(problem, fn=fn, stochastic=True, name=f"noisy {problem.name}")
+    return dataclasses.replace(
+        problem,
+        fn=fn,
+        stochastic=True,
+        name=f"noisy {problem.name}",
+        true_value=problem.true_value or (None if problem.stochastic else problem),
+        true_feasibility=problem.true_feasibility if kind == "additive" else None,
+    )
 
 
 def _require_problem(problem: Any) -> None:
@@ -104,8 +112,13 @@ def _geometry(problem: Problem) -> tuple[Space, np.ndarray | None]:
 
 
 def _moved(problem: Problem, how: str, move: Callable[[Array], Array], optimum: PyTree) -> Problem:
-    def fn(x: PyTree, key: Array | None = None) -> Array:
-        layout = Layout.of(x)
-        return problem(layout.unflatten(move(layout.flatten(x))), key)
+    def after_move(function: Callable[..., Any]) -> Callable[..., Any]:
+        def fn(x: PyTree, *key: Array) -> Any:
+            layout = Layout.of(x)
+            return function(layout.unflatten(move(layout.flatten(x))), *key)
 
-    return dataclasses.replace(problem, fn=fn, name=f"{how} {problem.name}", optimum=optimum)
+        return fn
+
+    moved: dict[str, Any] = {k: after_move(f) for k in COMPANIONS if (f := getattr(problem, k))}
+    name = f"{how} {problem.name}"
+    return dataclasses.replace(problem, fn=after_move(problem), name=name, optimum=optimum, **moved)

@@ -22,6 +22,10 @@ def strategy(label: str, entry: dict[str, Any]) -> Strategy[Any]:
     kind = _look_up("strategy", entry.get("name", label), strategies, strategies.__all__)
     require_keys(entry, ("name", *(field.name for field in dataclasses.fields(kind))))
     arguments = {key: value for key, value in entry.items() if key != "name"}
+    for field in dataclasses.fields(kind):
+        unset = field.default is field.default_factory is dataclasses.MISSING
+        if unset and field.name not in arguments:
+            raise ValueError(f"{field.name} is missing: add {field.name} = ... to this table.")
     if "strategy" in arguments:
         inner = arguments["strategy"]
         arguments["strategy"] = strategy("", inner if isinstance(inner, dict) else {"name": inner})
@@ -31,7 +35,7 @@ def strategy(label: str, entry: dict[str, Any]) -> Strategy[Any]:
 def problem(label: str, entry: dict[str, Any], dim: Any, data: Path | None) -> Problem:
     """The problem of a table. `dim` is a default for it, and `data` replaces its own."""
     signatures = {n: inspect.signature(getattr(problems, n)).parameters for n in problems.__all__}
-    builders = [name for name, parameters in signatures.items() if "dim" in parameters]
+    builders = [name for name, given in signatures.items() if not {"problem", "x"} & set(given)]
     build = _look_up("problem", entry.get("name", label), problems, builders)
     parameters = signatures[build.__name__]
     require_keys(entry, (*parameters, *_PROBLEM_KEYS))
@@ -57,7 +61,7 @@ def _changed(problem: Problem, entry: dict[str, Any]) -> Problem:
         if not isinstance(entry["bounds"], list) or len(entry["bounds"]) != 2:
             raise ValueError("bounds must be one pair for all coordinates, as in [-100, 100].")
         problem = dataclasses.replace(
-            problem, bounds=as_box([entry["bounds"]] * len(problem.optimum))
+            problem, bounds=as_box([entry["bounds"]] * len(problem.bounds.lower))
         )
     for key, move in ("rotate", problems.rotated), ("shift", problems.shifted):
         instance = entry.get(key, False)

@@ -4,8 +4,8 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from markdown_it import MarkdownIt
 import xarray as xr
+from markdown_it import MarkdownIt
 
 from evojax_robust.analysis import compare, escaping, friedman
 

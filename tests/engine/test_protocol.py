@@ -20,8 +20,8 @@ class Uneven(Strategy):
     def _ask(self, state):
         return state.replace(repeats=jnp.array([0, 1, 1 + state.generation], jnp.int32))
 
-    def _tell(self, state, cost):
-        return cost
+    def _tell(self, state, told):
+        return told.cost
 
     def _members(self, state):
         return state.asked, state.search

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 import re
 
 import chex
@@ -16,8 +17,17 @@ from evojax_robust.engine import loop
 from evojax_robust.engine.grid import hyperparameters, vary
 from evojax_robust.engine.job import Job, Settings, Task
 
+# For arguments without a default. The perturbation is far below the smallest scale.
+REQUIRED = {"strategy": er.CMAES(), "sigma": 1e-13}
+
+
+def default(kind):
+    parameters = inspect.signature(kind).parameters
+    return kind(**{k: REQUIRED[k] for k, p in parameters.items() if p.default is p.empty})
+
+
 EXPORTED = {
-    name: kind()
+    name: default(kind)
     for name in er.__all__
     if isinstance(kind := getattr(er, name), type) and issubclass(kind, Strategy)
 }
@@ -30,8 +40,15 @@ VARIANTS = {
     "accelerated-neighbours": er.Accelerate(
         er.SHADE(archive="adaptive"), weighting="closest_two", vectors="neighbours"
     ),
+    "lagrangian-restarts": er.Constrained(
+        er.Restart(er.RealGA(crossover="spx")),
+        lambda x: jax.tree.leaves(x)[0].ravel()[0] - 1.5,
+        method="lagrangian",
+    ),
 }
 STRATEGIES = EXPORTED | VARIANTS
+# Its default population is the thesis's, for a million observations.
+STRATEGIES["HDCGA"] = er.HDCGA(population=60, offspring=30)
 pytestmark = pytest.mark.parametrize("name", STRATEGIES)
 
 EVALUATIONS = 40_000

@@ -12,7 +12,8 @@ from evojax_robust.core.kernels import materialize, rows
 from evojax_robust.core.pytree import pytree_dataclass
 from evojax_robust.core.random import Random, indices
 from evojax_robust.core.space import Space, Start
-from evojax_robust.core.strategy import PopulationStrategy, State
+from evojax_robust.core.state import State, Told
+from evojax_robust.core.strategy import PopulationStrategy
 from evojax_robust.strategies.differential import variation
 from evojax_robust.strategies.differential.adaptation import RULES, Memory, improvement_weights
 from evojax_robust.strategies.differential.archive import Archive, population_box
@@ -38,10 +39,7 @@ class Differential(DifferentialSettings, PopulationStrategy[Search]):
 
     def _init(self, random: Random, space: Space, start: Start) -> tuple[Array, Search]:
         size = self._first_size(space)
-        step = jnp.where(space.is_open, 10 * space.step, space.step)
-        if self.init_step is not None:
-            step = space.spread("init_step", self.init_step)
-        first = start.population(space, random, size, step)
+        first = start.population(space, random, size, space.broad_step(self.init_step))
         rule, capacity = RULES.get(self.adaptation or ""), math.ceil(self._archive_ratio * size)
         cells = self.memory if rule and rule.history else 1
         return first, Search(
@@ -97,8 +95,8 @@ class Differential(DifferentialSettings, PopulationStrategy[Search]):
             return state
         return state.replace(repeats=self._alive(state).astype(jnp.int32))
 
-    def _tell(self, state: State[Search], cost: Array) -> Search:
-        old, alive = state.search, self._alive(state)
+    def _tell(self, state: State[Search], told: Told) -> Search:
+        old, alive, cost = state.search, self._alive(state), told.cost
         success = state.scored & (cost < old.cost)
         replaced = alive & (cost <= old.cost)  # a tie moves on, but teaches nothing
         new = old._replace(

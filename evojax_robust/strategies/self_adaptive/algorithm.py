@@ -18,7 +18,8 @@ from evojax_robust.core.kernels import elementwise, materialize, rows, take
 from evojax_robust.core.pytree import STATIC, pytree_dataclass
 from evojax_robust.core.random import Random, indices
 from evojax_robust.core.space import Space, Start
-from evojax_robust.core.strategy import PopulationStrategy, State
+from evojax_robust.core.state import State, Told
+from evojax_robust.core.strategy import PopulationStrategy
 from evojax_robust.strategies.self_adaptive import rotation
 from evojax_robust.strategies.self_adaptive.stack import Operators, with_sums
 from evojax_robust.strategies.self_adaptive.steps import MUTATIONS, StepRange, StepSettings
@@ -158,8 +159,8 @@ class SelfAdaptive(StepSettings, PopulationStrategy[Search]):
         asked = jnp.where(state.scored, x, state.asked)
         return state.replace(asked=asked, search=Search(parents, brood))
 
-    def _tell(self, state: State[Search], cost: Array) -> Search:
-        parents, brood = state.search
+    def _tell(self, state: State[Search], told: Told) -> Search:
+        (parents, brood), cost = state.search, told.cost
         size, (slots, _, width) = self._brood_size, parents.stack.shape
         matches = self.opponents if self.selection == "tournament" else 0
         own, opponents = state.random.words(

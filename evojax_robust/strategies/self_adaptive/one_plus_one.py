@@ -11,7 +11,8 @@ from evojax_robust.core import checks, samplers
 from evojax_robust.core.pytree import STATIC, pytree_dataclass
 from evojax_robust.core.random import Random
 from evojax_robust.core.space import Space, Start
-from evojax_robust.core.strategy import PopulationStrategy, State
+from evojax_robust.core.state import State, Told
+from evojax_robust.core.strategy import PopulationStrategy
 from evojax_robust.strategies.self_adaptive.steps import MUTATIONS, StepSettings
 
 
@@ -53,8 +54,8 @@ class OnePlusOne(StepSettings, PopulationStrategy[Parent]):
         child = state.space.clip(parent.x + step)
         return state.replace(asked=jnp.where(state.scored, child, state.asked))
 
-    def _tell(self, state: State[Parent], cost: Array) -> Parent:
-        parent = state.search
+    def _tell(self, state: State[Parent], told: Told) -> Parent:
+        parent, cost = state.search, told.cost
         success = cost <= parent.cost  # a tie succeeds, so steps grow on a plateau
         change = (success.astype(jnp.float32) - 1 / 5) / math.sqrt(state.space.layout.size + 1)
         floor = self._step_range(state.space, isotropic=True).log_floor

@@ -1,7 +1,7 @@
 """Offer a population the point towards which it is moving (Yu, Pei and Takagi 2016)."""
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,9 +13,11 @@ from evojax_robust.core.kernels import rows
 from evojax_robust.core.pytree import STATIC, pytree_dataclass
 from evojax_robust.core.random import WRAPPER, Random, indices
 from evojax_robust.core.space import Space, Start
-from evojax_robust.core.strategy import PopulationStrategy, State, Strategy
+from evojax_robust.core.state import State, Told
+from evojax_robust.core.strategy import PopulationStrategy
 from evojax_robust.diagnostics.convergence import WEIGHTINGS, convergence_point
 from evojax_robust.strategies.differential.family import DE
+from evojax_robust.strategies.wrappers.base import Wrapper
 
 
 class Search(NamedTuple):
@@ -28,14 +30,14 @@ class Search(NamedTuple):
 
 
 @pytree_dataclass
-class Accelerate(Strategy[Search]):
+class Accelerate(Wrapper):
     """Estimate where a strategy's population converges, and put that point in place of its worst.
 
     An estimate is evaluated with the next generation, as one more row, and enters only if it
     beats the worst member.
 
     Args:
-        strategy: A strategy that keeps a population: of the DE or the ES family.
+        strategy: A strategy that keeps a population: of the DE, ES or GA families.
         weighting: How to weigh the moving vectors; see `diagnostics.convergence_point`.
         vectors: "offspring" pairs each child with its parent, at no cost. "neighbours" pairs each
             member with a random point near it, at one more evaluation for each member.
@@ -62,13 +64,6 @@ class Accelerate(Strategy[Search]):
         checks.positive("radius", self.radius)
         checks.flag("inject", self.inject)
 
-    def _check(self, space: Space) -> None:
-        self.strategy._check(space)
-
-    def _with_budget(self, space: Space, generations: int | None, evaluations: int | None) -> Self:
-        inner = self.strategy._with_budget(space, generations, evaluations)
-        return dataclasses.replace(self, strategy=inner)
-
     def _init(self, random: Random, space: Space, start: Start) -> tuple[Array, Search]:
         inner = self.strategy._start(random, space, start)
         search = Search(
@@ -76,10 +71,6 @@ class Accelerate(Strategy[Search]):
         )
         neighbours = [self.strategy._members(inner)[0]] if self.vectors == "neighbours" else []
         return jnp.concatenate([inner.asked, inner.best[None], *neighbours]), search
-
-    def _warm(self, state: State[Search], points: Array, cost: Array) -> State[Search]:
-        inner = state.search.inner  # it has been told already
-        return state.replace(scored=inner.scored, best=inner.best, best_cost=inner.best_cost)
 
     def _ask(self, state: State[Search]) -> State[Search]:
         search = state.search
@@ -99,8 +90,8 @@ class Accelerate(Strategy[Search]):
             search=search._replace(inner=inner),
         )
 
-    def _tell(self, state: State[Search], cost: Array) -> Search:
-        inner, size = state.search.inner, len(state.search.inner.asked)
+    def _tell(self, state: State[Search], told: Told) -> Search:
+        inner, size, cost = state.search.inner, len(state.search.inner.asked), told.cost
         x, x_cost = self.strategy._members(inner)
         if self.vectors == "neighbours":
             paired = slice(size + 1, None)
@@ -119,7 +110,7 @@ class Accelerate(Strategy[Search]):
         )
         estimate = state.space.clip(jnp.nan_to_num(estimate * unit)[None])[0]
 
-        inner = self.strategy._observe(inner, ranking.to_fitness(cost[:size]), None)
+        inner = self._told_on(inner, cost[:size])
         if self.inject:
             inner = self._replace_worst(inner, state.asked[size], cost[size])
         return Search(inner, estimate, determined, cost[size])
@@ -131,15 +122,6 @@ class Accelerate(Strategy[Search]):
         x, x_cost = jnp.where(enters[:, None], point[None], x), jnp.where(enters, cost, x_cost)
         return inner.replace(search=self.strategy._with_members(inner.search, x, x_cost))
 
-    def _members(self, state: State[Search]) -> tuple[Array, Array]:
-        return self.strategy._members(state.search.inner)
-
-    def _alive(self, state: State[Search]) -> Array:
-        return self.strategy._alive(state.search.inner)
-
     def _reports(self, state: State[Search]) -> dict[str, Array]:
         own = {"estimate_fitness": ranking.to_fitness(state.search.estimate_cost)}
-        return self.strategy._reports(state.search.inner) | own
-
-    def _cautions(self, state: State[Search]) -> dict[str, Array]:
-        return self.strategy._cautions(state.search.inner)
+        return super()._reports(state) | own

@@ -1,0 +1,42 @@
+"""Histories by evaluations spent, since generations cost different strategies different amounts."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from evojax_robust.analysis.samples import variable
+from evojax_robust.core import checks
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_POINTS = 200
+
+
+def by_evaluations(data: "xr.Dataset", at: Iterable[int] | int | None = None) -> "xr.Dataset":
+    """Every record as it stood when each trial had spent a given number of evaluations.
+
+    Args:
+        data: The dataset from `sweep` or `load`, whole or narrowed with `.sel`.
+        at: The numbers of evaluations; by default 200, evenly spaced on a log scale.
+
+    Returns:
+        The records over the dimension `evaluations` instead of `generation`. Each value is that of
+        the last generation kept within that many evaluations, or NaN if there is none.
+    """
+    import xarray as xr
+
+    spent = variable(data, "evaluations").transpose(..., "generation")
+    if at is None:
+        budgets = np.unique(np.geomspace(spent.min().item(), spent.max().item(), _POINTS).round())
+    else:
+        listed = at if isinstance(at, Iterable) and not isinstance(at, str) else [at]
+        budgets = np.array([checks.count("at", value) for value in listed])
+    budgets = budgets.astype(np.int64)
+    within = np.apply_along_axis(np.searchsorted, -1, spent.values, budgets, side="right")
+    last = xr.DataArray(np.maximum(within - 1, 0), dims=(*spent.dims[:-1], "evaluations"))
+    names = [str(n) for n in data if "generation" in data[n].dims and n != "evaluations"]
+    records = xr.Dataset({name: variable(data, name) for name in names}, attrs=data.attrs)
+    chosen = records.drop_vars("generation").isel(generation=last)
+    return chosen.where(last.copy(data=within > 0)).assign_coords(evaluations=budgets)

@@ -1,0 +1,84 @@
+"""The state of a search, and the records that pass between a strategy and its callers."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple, Self, TypeVar
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from evojax_robust.core import ranking, status
+from evojax_robust.core.pytree import pytree_dataclass
+from evojax_robust.core.random import Random
+from evojax_robust.core.space import Space
+
+Search = TypeVar("Search")
+
+#: Maps one solution to the values of its constraints; None if there are none.
+Constraint = Callable[[Any], Any] | None
+
+
+@pytree_dataclass
+class State(Generic[Search]):
+    """A complete checkpoint of one search: a pytree of arrays.
+
+    `repeats`, `generation`, `evaluations`, `best_fitness` and `stopped` are public; the rest may
+    change.
+    """
+
+    space: Space
+    random: Random
+    asked: Array  # [rows, n], the latest ask; before any, the first population
+    repeats: Array  # int32[rows], observations wanted of each row; 0 marks padding
+    generation: Array  # tells so far
+    evaluations: Array  # observations so far
+    awaiting: Array  # whether an ask has not been told yet
+    scored: Array  # whether the strategy has been told any fitness, by tell or a warm start
+    stop: Array  # int32, the strategy's own reason to end: a code from `status`
+    best: Array  # [n], the best point seen
+    best_cost: Array
+    search: Search  # the strategy's own part
+
+    @property
+    def best_fitness(self) -> Array:
+        """The lowest fitness told so far; NaN while there is none."""
+        return ranking.to_fitness(self.best_cost)
+
+    @property
+    def stopped(self) -> Array:
+        """Whether one of the strategy's own stop criteria holds. Going on is safe, but idle."""
+        return self.stop != status.RUNNING
+
+    def having_seen(self, best: Array, cost: Array) -> Self:
+        """After a warm start whose best point this is."""
+        return self.replace(scored=jnp.ones((), bool), best=best, best_cost=cost)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with other values in the named fields."""
+        return dataclasses.replace(self, **changes)
+
+
+class Told(NamedTuple):
+    """What is known of each row that was asked. Padding has the cost of NaN."""
+
+    cost: Array  # that of +inf where a row is not feasible enough
+    value: Array  # the cost as observed, feasible or not
+    feasible: Array | None  # the share of a row's observations that were feasible, if told
+
+
+class Answer(NamedTuple):
+    """What a search has found."""
+
+    x: Array
+    cost: Array  # the best seen or, if none was feasible, that of `x`
+    feasible: ArrayLike = True  # whether `x` meets the constraints that the strategy knows
+
+
+class Traits(NamedTuple):
+    """What callers need to know of a strategy before it runs."""
+
+    for_noise: bool = False  # it recommends its centre, not the best point seen
+    adds_noise: bool = False  # its observations are noisy even if the objective's are not
+    first_repeats: int = 1  # observations of each row in the first generation
+    min_feasibility: ArrayLike | None = None  # α, if it handles a chance constraint

@@ -1,0 +1,1 @@
+"""Strategies that adapt one normal distribution: CMA-ES and natural evolution strategies."""

@@ -1,0 +1,210 @@
+"""What the Gaussian strategies share: the start, sampling, ranking and the stop criteria."""
+
+import abc
+import dataclasses
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from evojax_robust.core import checks, memory, ranking, samplers, status
+from evojax_robust.core.kernels import elementwise
+from evojax_robust.core.layout import PyTree
+from evojax_robust.core.pytree import STATIC, pytree_dataclass
+from evojax_robust.core.random import FIRST_POPULATION, Random
+from evojax_robust.core.space import Space, Start
+from evojax_robust.core.state import State, Told
+from evojax_robust.core.strategy import Strategy
+from evojax_robust.strategies.gaussian.folding import unfold
+from evojax_robust.strategies.gaussian.normal import Normal
+from evojax_robust.strategies.progress import Progress
+
+#: How many matrices of n × n an update holds at once.
+_MATRICES = 6
+
+
+class Sizes(NamedTuple):
+    """The sizes behind the learning rates: arrays, since bounds and restarts decide them."""
+
+    dim: Array  # n, the coordinates that the bounds leave free
+    population: Array  # λ
+    log_ranks: Array  # ln i for each row, [rows]
+    real: Array  # which rows are among the first λ
+
+    @property
+    def expected_length(self) -> Array:
+        """E‖N(0, I)‖."""
+        return jnp.sqrt(self.dim) * (1 - 1 / (4 * self.dim) + 1 / (21 * self.dim**2))
+
+
+class Learner(NamedTuple):
+    """The distribution, and all that adapts it."""
+
+    normal: Normal
+    sizes: Sizes
+    rates: Any  # the method's constants
+    paths: Any  # what it remembers of earlier generations
+    progress: Progress
+
+
+class Search(NamedTuple):
+    """The state of a Gaussian search."""
+
+    learner: Learner
+    z: Array  # [λ, n], the latest samples in the distribution's own coordinates
+    cost: Array  # [λ]
+    extra: Any = None  # for a variant's own use
+
+
+@pytree_dataclass
+class Gaussian(Strategy[Search]):
+    """Sample a normal distribution, and move it towards the better samples. See `CMAES`."""
+
+    population: int | None = dataclasses.field(default=None, metadata=STATIC)
+    _: dataclasses.KW_ONLY
+    init_step: PyTree = None
+    function_tolerance: ArrayLike = 1e-11
+    step_tolerance: ArrayLike = 1e-11
+
+    _separable: ClassVar[bool] = False
+    _mirrored: ClassVar[bool] = False  # whether samples come in pairs z, -z
+
+    def __post_init__(self) -> None:
+        checks.counts(self, population=4 if self._mirrored else 2)
+        if self._mirrored and (self.population or 0) % 2:
+            raise ValueError(
+                f"population must be even, since samples come in pairs; got {self.population}."
+            )
+        if self.init_step is not None:
+            checks.positive("init_step", self.init_step)
+        for name in ("function_tolerance", "step_tolerance"):
+            checks.single(name, getattr(self, name))
+            checks.non_negative(name, getattr(self, name))
+
+    @abc.abstractmethod
+    def _rates(self, sizes: Sizes, normal: Normal) -> tuple[Any, Any]:
+        """The first `rates` and `paths` of a learner."""
+
+    @abc.abstractmethod
+    def _adapt(self, learner: Learner, space: Space, z: Array, order: Array) -> Learner:
+        """One update from the samples `z`, whose rows `order` lists from the best."""
+
+    def _size(self, dim: int) -> int:
+        return self.population or (4 + int(3 * math.log(dim))) * (2 if self._mirrored else 1)
+
+    def _check(self, space: Space) -> None:
+        dim = space.layout.size
+        if self.init_step is not None:
+            space.layout.spread("init_step", self.init_step)
+        if not self._separable:
+            memory.require(
+                _MATRICES * dim**2 * space.layout.dtype.itemsize,
+                f"The full covariance of {type(self).__name__} in {dim:,} dimensions",
+                "Use SepCMAES or SNES, whose memory is linear in the dimension.",
+            )
+
+    def _init(self, random: Random, space: Space, start: Start) -> tuple[Array, Search]:
+        size, dtype = self._size(space.layout.size), space.layout.dtype
+        place, words = random.words(FIRST_POPULATION, *self._word_shapes(space, first=True))
+        normal, z = self._first_normal(space, start, place), self._samples(space, words)
+        first = normal.points(space, z)
+        if start.points is not None and start.cost is None:  # they are the first samples
+            given = start.leading(size)
+            own = (unfold(space, given) - normal.mean[None]) / normal.scale[None]
+            own = jnp.where(space.lower[None] < space.upper[None], jnp.clip(own, -5, 5), 0)
+            z, first = z.at[: len(given)].set(own), first.at[: len(given)].set(given)
+        learner = self._learner(space, normal, size, size)
+        return first, Search(learner, z, jnp.full(size, np.inf, dtype))
+
+    def _first_normal(self, space: Space, start: Start, place: Array) -> Normal:
+        """Anywhere in the box; or at a point; or, for a population, with its deviations."""
+        scale = jnp.where(space.is_open, space.step, 2.5 * space.step)
+        if start.points is None:
+            mean = space.anywhere(place[None])[0]
+        else:
+            y = unfold(space, start.points)
+            offsets = (y - y[:1]) / scale[None]
+            mean = y[0] + (scale * jnp.mean(offsets, axis=0) if start.cost is None else 0)
+            spread = jnp.std(offsets, axis=0)
+            scale *= jnp.where(spread > 0, spread, 1)
+        if self.init_step is not None:
+            scale = space.spread("init_step", self.init_step)
+        shape = None if self._separable else jnp.eye(len(mean), dtype=mean.dtype)
+        return Normal(mean, scale, shape, scale).scaled(space, 1)
+
+    def _learner(self, space: Space, normal: Normal, population: ArrayLike, rows: int) -> Learner:
+        """A learner for `population` samples, which come padded to `rows`."""
+        dtype = space.layout.dtype
+        rank = jnp.arange(1, rows + 1, dtype=dtype)
+        dim = jnp.maximum(jnp.sum(space.lower < space.upper), 1).astype(dtype)
+        population = jnp.asarray(population).astype(dtype)
+        sizes = Sizes(dim, population, jnp.log(rank), rank <= population)
+        return Learner(normal, sizes, *self._rates(sizes, normal), Progress.start(dtype))
+
+    def _warm(self, state: State[Search], points: Array, cost: Array) -> State[Search]:
+        return state.having_seen(points[0], cost[0])
+
+    def _ask(self, state: State[Search]) -> State[Search]:
+        search = state.search
+        z = self._samples(state.space, *state.random.words(0, *self._word_shapes(state.space)))
+        z = jnp.where(state.scored, z, search.z)
+        asked = search.learner.normal.points(state.space, z)
+        asked = jnp.where(state.scored, asked, state.asked[: len(z)])
+        return state.replace(asked=asked, search=search._replace(z=z))
+
+    def _word_shapes(self, space: Space, first: bool = False) -> list[tuple[int, ...]]:
+        dim = space.layout.size
+        return [*([(dim,)] if first else []), (self._size(dim) // (1 + self._mirrored), dim)]
+
+    def _samples(self, space: Space, words: Array) -> Array:
+        z = elementwise(samplers.normal, words).astype(space.layout.dtype)
+        z = jnp.where(space.lower[None] < space.upper[None], z, 0)
+        return jnp.concatenate([z, -z]) if self._mirrored else z
+
+    def _tell(self, state: State[Search], told: Told) -> Search:
+        search = state.search
+        learner = self._updated(search.learner, state.space, search.z, told.cost)
+        return search._replace(learner=learner, cost=told.cost)
+
+    def _updated(
+        self, learner: Learner, space: Space, z: Array, cost: Array, order: Array | None = None
+    ) -> Learner:
+        """The learner after a generation, ranked by `cost` unless an `order` is given."""
+        order = ranking.order(cost) if order is None else order
+        return self._adapt(self._noted(learner, cost, order), space, z, order)
+
+    def _noted(self, learner: Learner, cost: Array, order: Array) -> Learner:
+        """The learner with a generation's costs in its `progress`."""
+        middle = (learner.sizes.population / 2).astype(jnp.int32)
+        best, median = cost[order[0]], cost[order[middle]]
+        return learner._replace(
+            progress=learner.progress.after(best, median, self.function_tolerance)
+        )
+
+    def _stop(self, state: State[Search]) -> Array:
+        normal, sizes, *_, progress = state.search.learner
+        code = normal.verdict(state.space, jnp.asarray(self.step_tolerance).astype(sizes.dim.dtype))
+        slow = progress.verdict(sizes.dim, sizes.population, self._traits().for_noise)
+        return jnp.where(code == status.RUNNING, slow, code)
+
+    def _members(self, state: State[Search]) -> tuple[Array, Array]:
+        return state.asked[: len(state.search.cost)], state.search.cost
+
+    def _centre(self, state: State[Search]) -> Array:
+        return state.search.learner.normal.centre(state.space)
+
+    def _reports(self, state: State[Search]) -> dict[str, Array]:
+        normal, sizes, *_ = state.search.learner
+        return {
+            "step_sizes": normal.scale[None],
+            "condition": normal.condition(),
+            "population_size": sizes.population,
+        }
+
+
+def by_row(weights: Array, order: Array) -> Array:
+    """`weights`, listed from the best, in the order of the rows."""
+    return jnp.zeros_like(weights).at[order].set(weights, unique_indices=True)

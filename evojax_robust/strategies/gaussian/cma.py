@@ -1,0 +1,131 @@
+"""CMA-ES with active weights, in the notation and with the defaults of Hansen's tutorial (2016)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from evojax_robust.core.pytree import pytree_dataclass
+from evojax_robust.core.space import Space
+from evojax_robust.strategies.gaussian.base import Gaussian, Learner, Sizes, by_row
+from evojax_robust.strategies.gaussian.normal import Normal, dot, solve_lower
+
+
+class Rates(NamedTuple):
+    """The constants of CMA-ES."""
+
+    weights: Array  # w, [rows]: the positive ones sum to 1
+    mass: Array  # μ_eff
+    step_path: Array  # c_σ
+    damping: Array  # d_σ
+    shape_path: Array  # c_c
+    rank_one: Array  # c_1
+    rank_mu: Array  # c_μ
+    decay: Array  # 1 - c_1 - c_μ Σw
+    interval: Array  # generations between factorisations
+
+
+class Paths(NamedTuple):
+    """What CMA-ES remembers, in the distribution's own coordinates."""
+
+    step: Array  # p_σ, [n]
+    shape: Array  # p_c, [n]
+    warmth: Array  # 1 - (1 - c_σ)^(2g), the variance that p_σ has built up
+    covariance: Array  # learnt, and not yet multiplied into the distribution
+    waited: Array  # generations since it last was
+
+
+@pytree_dataclass
+class CMAES(Gaussian):
+    """The covariance matrix adaptation evolution strategy, with active weights.
+
+    It learns the scales and the correlations of the problem, in memory of order n². It stops by
+    itself once it has converged or stalled; `Restart` then begins again.
+
+    Args:
+        population: λ; by default 4 + ⌊3 ln n⌋.
+        init_step: The first deviation: a number, a vector or a pytree. By default a quarter of the
+            box, or a tenth of max(|x0|, 1) where that is open; from a `Population`, its own.
+        function_tolerance: Stop once the best and the median value have stayed within this of each
+            other for 10 + 30 n / λ generations.
+        step_tolerance: Stop once every deviation is below this.
+    """
+
+    def _rates(self, sizes: Sizes, normal: Normal) -> tuple[Rates, Paths]:
+        n, size = sizes.dim, sizes.population
+        raw = jnp.where(sizes.real, jnp.log((size + 1) / 2) - sizes.log_ranks, 0)
+        good, bad = jnp.maximum(raw, 0), jnp.minimum(raw, 0)
+        mass, bad_mass = (jnp.sum(w) ** 2 / jnp.sum(w * w) for w in (good, bad))
+
+        faster = (n + 2) / 3 if self._separable else 1  # Ros and Hansen 2008
+        rank_one = faster * jnp.minimum(size / 3, 2) / ((n + 1.3) ** 2 + mass)
+        rank_mu = faster * 2 * (mass + 1 / mass - 1.75) / ((n + 2) ** 2 + mass)
+        rank_mu = jnp.minimum(rank_mu, 1 - rank_one)
+        negative = jnp.minimum(1 + rank_one / rank_mu, 1 + 2 * bad_mass / (mass + 2))
+        negative = jnp.minimum(negative, (1 - rank_one - rank_mu) / (n * rank_mu))
+        step_path = (mass + 2) / (n + mass + 3)
+        rates = Rates(
+            weights=good / jnp.sum(good) - negative * bad / jnp.sum(bad),
+            mass=mass,
+            step_path=step_path,
+            damping=1 + step_path + 2 * jnp.maximum(jnp.sqrt(jnp.abs(mass - 1) / (n + 1)) - 1, 0),
+            shape_path=(4 + mass / n) / (n + 4 + 2 * mass / n),
+            rank_one=rank_one,
+            rank_mu=rank_mu,
+            decay=1 - rank_one - rank_mu * (1 - negative),
+            interval=1 / (10 * n * (rank_one + rank_mu)),
+        )
+        path, zero = jnp.zeros_like(normal.mean), jnp.zeros_like(n)
+        return rates, Paths(path, path, zero, normal.identity(), zero)
+
+    def _adapt(self, learner: Learner, space: Space, z: Array, order: Array) -> Learner:
+        normal, sizes, rates, paths, _ = learner
+        weights = by_row(rates.weights, order)
+        step = dot(jnp.maximum(weights, 0), z)
+
+        # The evolution paths. That of the shape pauses while the step size is far too small.
+        c_s, c_c = rates.step_path, rates.shape_path
+        step_path = (1 - c_s) * paths.step + jnp.sqrt(c_s * (2 - c_s) * rates.mass) * step
+        warmth = 1 - (1 - paths.warmth) * (1 - c_s) ** 2
+        length = jnp.linalg.norm(step_path) / sizes.expected_length
+        steady = length < (1.4 + 2 / (sizes.dim + 1)) * jnp.sqrt(warmth)
+        gain = jnp.where(steady, jnp.sqrt(c_c * (2 - c_c) * rates.mass), 0)
+        shape_path = (1 - c_c) * paths.shape + gain * step
+
+        # The covariance. Bad samples count at a fixed length, which keeps it positive definite.
+        squares = jnp.maximum(jnp.sum(z * z, axis=1), 1e-12)
+        weights = rates.rank_mu * jnp.where(weights < 0, weights * sizes.dim / squares, weights)
+        decay = rates.decay + jnp.where(steady, 0, rates.rank_one * c_c * (2 - c_c))
+        covariance = decay * paths.covariance + normal.moment(
+            jnp.concatenate([z, shape_path[None]]), jnp.append(weights, rates.rank_one)
+        )
+
+        normal = normal.moved(step)
+        paths = Paths(step_path, shape_path, warmth, covariance, paths.waited + 1)
+        if self._separable:
+            normal, paths = _factorised(normal, paths)
+        else:  # n³ operations, so only once the covariance has changed enough
+            due = paths.waited >= rates.interval
+            normal, paths = lax.cond(due, _factorised, lambda *kept: kept, normal, paths)
+        growth = jnp.exp(jnp.minimum(c_s / rates.damping * (length - 1), 1))
+        return learner._replace(normal=normal.scaled(space, growth), paths=paths)
+
+
+@pytree_dataclass
+class SepCMAES(CMAES):
+    """CMA-ES with a diagonal covariance (Ros and Hansen 2008), in linear time and memory.
+
+    It learns the scales (n + 2) / 3 times as fast as `CMAES`, whose arguments it takes, and learns
+    no correlations.
+    """
+
+    _separable = True
+
+
+def _factorised(normal: Normal, paths: Paths) -> tuple[Normal, Paths]:
+    normal, factor = normal.reshaped(paths.covariance)
+    return normal, paths._replace(
+        shape=solve_lower(factor, paths.shape),
+        covariance=normal.identity(),
+        waited=jnp.zeros_like(paths.waited),
+    )

@@ -1,0 +1,206 @@
+"""DX-NES for noise and for chance constraints.
+
+Masutomi (2015) gives only summaries of these methods, so they are reconstructions: the outline is
+the thesis's, and the estimators, thresholds and rates are this project's.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from evojax_robust.core import checks, ranking
+from evojax_robust.core.pytree import choose, pytree_dataclass
+from evojax_robust.core.random import Random
+from evojax_robust.core.space import Space, Start
+from evojax_robust.core.state import State, Told, Traits
+from evojax_robust.strategies.gaussian.base import Learner, Search, Sizes
+from evojax_robust.strategies.gaussian.nes import DXNES, Rates
+from evojax_robust.strategies.gaussian.normal import Normal, solve_lower
+from evojax_robust.strategies.gaussian.quadratic import Quadratic
+
+#: A model ranks this many populations at once. That costs no observation, and with fewer samples
+#: the mean would jitter by far more than the model's error.
+_VIRTUAL = 16
+
+#: By how much the distribution widens when all that it covers looks alike.
+_WIDENING = 1.5
+
+
+class Models(NamedTuple):
+    """What has been learnt of the value and, under a chance constraint, of the feasibility."""
+
+    value: Quadratic
+    feasibility: Quadratic | None
+    waited: Array  # int32, generations since the distribution last changed
+    longest: Array  # int32, the most that an update has taken
+
+
+class Extra(NamedTuple):
+    """The models, and the constants for the larger population that they rank."""
+
+    models: Models
+    sizes: Sizes
+    rates: Rates
+
+
+@pytree_dataclass
+class DXNESUE(DXNES):
+    """DX-NES for uncertain environments: a reconstruction from the summary in Masutomi 2015.
+
+    While noise is small against the variation of the objective over the distribution, it ranks by
+    observations. Otherwise it holds the distribution still, trains a quadratic model until that is
+    accurate enough, and ranks by the model. It recommends its centre.
+
+    Args:
+        model_error: A model is accurate enough when its expected squared error is this share of its
+            variance over the distribution.
+        population, init_step, function_tolerance, step_tolerance: As in `DXNES`. Each generation
+            also observes an eighth of the population, and at least two points, a second time.
+    """
+
+    model_error: ArrayLike = dataclasses.field(default=0.1, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.single("model_error", self.model_error)
+        checks.values("model_error", self.model_error, lambda e: (e > 0) & (e < 0.5), "in (0, 0.5)")
+
+    def _traits(self) -> Traits:
+        return Traits(for_noise=True)
+
+    def _init(self, random: Random, space: Space, start: Start) -> tuple[Array, Search]:
+        first, search = super()._init(random, space, start)
+        size, normal = len(first), search.learner.normal
+        few, many = (self._learner(space, normal, k * size, _VIRTUAL * size) for k in (1, _VIRTUAL))
+        blank, chance = Quadratic.blank(first[0]), self._traits().min_feasibility is not None
+        models = Models(blank, blank if chance else None, jnp.int32(0), jnp.int32(0))
+        extra = Extra(models, many.sizes, self._model_rates(many.rates))
+        return _with_second_looks(first), search._replace(learner=few, extra=extra)
+
+    def _model_rates(self, rates: Rates) -> Rates:
+        # Each halving of the step size costs many times the observations, so it falls slowly:
+        # the mean and the shape get their updates first.
+        return rates._replace(brake=rates.brake / 5)
+
+    def _ask(self, state: State[Search]) -> State[Search]:
+        state = super()._ask(state)
+        return state.replace(asked=_with_second_looks(state.asked))
+
+    def _tell(self, state: State[Search], told: Told) -> Search:
+        learner, z, _, extra = state.search
+        (value, feasibility, waited, longest), dim = extra.models, learner.sizes.dim
+        if feasibility is None:
+            cost = told.cost
+            value = value.trained(z, cost, ranking.is_finite(cost), dim)
+        else:
+            share = jnp.ones_like(told.value) if told.feasible is None else told.feasible
+            cost = self._preference(told.value, share)
+            value = value.trained(z, told.value, ranking.is_finite(told.value) & (share > 0), dim)
+            feasibility = feasibility.trained(z, share, jnp.isfinite(share), dim)
+        noisy, ready, lost = self._assess(value, feasibility)
+        models = Models(value, feasibility, waited + 1, longest)
+        lost &= waited > 4 * longest
+
+        def move() -> tuple[Learner, Models]:
+            adapted = self._step(state, cost[: len(z)], models, noisy)
+            widened = learner._replace(normal=learner.normal.scaled(state.space, _WIDENING))
+            new = choose(ready, adapted, widened)
+            change = *_change_of_coordinates(state.space, learner.normal, new.normal), dim
+            moved = value.moved(*change), feasibility and feasibility.moved(*change)
+            return new, Models(
+                *moved, jnp.int32(0), jnp.where(ready, jnp.maximum(longest, waited), longest)
+            )
+
+        learner, models = lax.cond(ready | lost, move, lambda: (learner, models))
+        return Search(learner, z, told.cost[: len(z)], extra._replace(models=models))
+
+    def _preference(self, cost: Array, share: Array) -> Array:
+        return ranking.preference(cost, ranking.shortfall(share, self._traits().min_feasibility))
+
+    def _assess(self, value: Quadratic, feasibility: Quadratic | None) -> tuple[Array, ...]:
+        """Whether noise is high; whether a ranking can be made; whether all looks alike."""
+        tolerance = jnp.asarray(self.model_error).astype(value.level.dtype)
+        known = value.error <= tolerance * value.signal
+        if feasibility is None:
+            return value.is_noisy, ~value.is_noisy | known, value.is_lost
+
+        # The value matters only if some points are feasible enough, and the feasibility only as
+        # far as it comes near to what is required.
+        required = jnp.asarray(self._traits().min_feasibility).astype(tolerance.dtype)
+        margin = feasibility.level - required
+        outside = margin < -3 * jnp.sqrt(feasibility.signal)
+        scale = feasibility.signal + jnp.maximum(margin, 0) ** 2
+        known = (known | outside) & (feasibility.error <= tolerance * scale)
+        noisy, blind = value.is_noisy | feasibility.is_noisy, outside & (feasibility.signal == 0)
+        lost = jnp.where(outside, feasibility.is_lost, value.is_lost)
+        return noisy, (~noisy | known) & ~blind, lost
+
+    def _step(self, state: State[Search], cost: Array, models: Models, noisy: Array) -> Learner:
+        """One update of DX-NES: by the observed `cost` or, if `noisy`, by the models."""
+        learner, z, _, extra = state.search
+        size, dim = z.shape
+        virtual = self._samples(state.space, *state.random.words(1, (_VIRTUAL * size // 2, dim)))
+        expected = ranking.to_cost(models.value(virtual))
+        if models.feasibility is not None:
+            expected = self._preference(expected, models.feasibility(virtual))
+        cost = jnp.pad(cost, (0, len(virtual) - size), constant_values=jnp.inf)
+        cost = jnp.where(noisy, expected, cost)
+        z = jnp.where(noisy, virtual, virtual.at[:size].set(z))
+
+        many = learner._replace(sizes=extra.sizes, rates=extra.rates)
+        order = ranking.order(cost)
+        ranked = self._noted(choose(noisy, many, learner), cost, order)
+        new = self._adapt(ranked, state.space, z, order)
+        return new._replace(sizes=learner.sizes, rates=learner.rates)
+
+    def _settled(self, state: State[Search]) -> Array:
+        return state.search.extra.models.waited == 0
+
+    def _reports(self, state: State[Search]) -> dict[str, Array]:
+        return super()._reports(state) | {
+            "noise_share": state.search.extra.models.value.noise_share
+        }
+
+
+@pytree_dataclass
+class DXNESCC(DXNESUE):
+    """DX-NES for chance constraints: a reconstruction from the summary in Masutomi 2015.
+
+    It is `DXNESUE` with a second model, of the probability of being feasible. Points expected to
+    meet the constraint rank first, by value, and the others by feasibility. It keeps no history.
+
+    Args:
+        min_feasibility: α, the probability with which the answer must be feasible.
+        population, model_error, init_step, function_tolerance, step_tolerance: As in `DXNESUE`.
+    """
+
+    min_feasibility: ArrayLike = dataclasses.field(default=0.7, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.probability("min_feasibility", self.min_feasibility)
+
+    def _traits(self) -> Traits:
+        return Traits(for_noise=True, min_feasibility=self.min_feasibility)
+
+    def _model_rates(self, rates: Rates) -> Rates:
+        # At a constraint the best samples lie in a thin band, which full steps overshoot.
+        halved = {name: getattr(rates, name) / 2 for name in ("step", "shape", "brake")}
+        return rates._replace(distance=jnp.zeros_like(rates.distance), **halved)
+
+
+def _with_second_looks(points: Array) -> Array:
+    return jnp.concatenate([points, points[: max(2, len(points) // 8)]])
+
+
+def _change_of_coordinates(space: Space, old: Normal, new: Normal) -> tuple[Array, Array]:
+    """The shift and the stretch for which z_old = shift + stretch z_new."""
+    assert old.shape is not None
+    assert new.shape is not None
+    ratio = jnp.where(space.lower < space.upper, new.scale / old.scale, 1)
+    shift = (new.mean - old.mean) / old.scale
+    both = solve_lower(old.shape, jnp.column_stack([shift, ratio[:, None] * new.shape]))
+    return both[:, 0], both[:, 1:]

@@ -1,0 +1,111 @@
+"""A normal distribution, kept as deviations and a triangular factor of its correlations.
+
+Every update is stated in the distribution's own coordinates z, where it is a well-conditioned
+matrix near the identity, and is then multiplied into the factor (as in Krause, Arbonès and Igel
+2016). The covariance itself is never formed: it cannot lose definiteness, needs no
+eigendecomposition, and may be as ill-conditioned in float32 as a stored one may in float64.
+"""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from evojax_robust.core import status
+from evojax_robust.core.space import Space
+from evojax_robust.strategies.gaussian.folding import fold
+
+#: How many times its first value a deviation may grow before the search counts as diverged.
+_MOST_GROWTH = 1e20
+
+
+def dot(a: Array, b: Array) -> Array:
+    """A matrix product in full precision, which accelerators do not give by default."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+def solve_lower(factor: Array, right: Array) -> Array:
+    """factor⁻¹ right, for a lower triangular matrix or a diagonal."""
+    if factor.ndim == 1:
+        return right / factor
+    return lax.linalg.triangular_solve(factor, right, left_side=True, lower=True)
+
+
+class Normal(NamedTuple):
+    """y = mean + scale ⊙ (shape z) for a standard normal z; `fold` takes y into the box."""
+
+    mean: Array  # m, [n]
+    scale: Array  # the deviation of each coordinate, σ √Cᵢᵢ, [n]
+    shape: Array | None  # [n, n], lower triangular with rows of length 1; None if separable
+    first_scale: Array  # [n]
+
+    def points(self, space: Space, z: Array) -> Array:
+        """The points of the box at the rows of `z`."""
+        return fold(space, self.mean[None] + self._offsets(z))
+
+    def centre(self, space: Space) -> Array:
+        """The point of the box at the mean."""
+        return fold(space, self.mean[None])[0]
+
+    def identity(self) -> Array:
+        """The covariance of z: a matrix, or a diagonal if separable."""
+        if self.shape is None:
+            return jnp.ones_like(self.mean)
+        return jnp.eye(len(self.mean), dtype=self.mean.dtype)
+
+    def moment(self, z: Array, weights: Array) -> Array:
+        """Σ w z zᵀ, in the form of `identity`."""
+        return dot(weights, z * z) if self.shape is None else dot(z.T * weights[None], z)
+
+    def moved(self, step: Array) -> Self:
+        """With the mean at z = `step`."""
+        largest = np.finfo(step.dtype).max / 2
+        mean = self.mean + self._offsets(step[None])[0]
+        return self._replace(mean=jnp.clip(mean, -largest, largest))
+
+    def reshaped(self, covariance: Array) -> tuple[Self, Array]:
+        """With the given covariance of z, and the factor L for which z_old = L z_new.
+
+        Should that not be positive definite, it is dropped and the distribution stays as it is.
+        """
+        if self.shape is None:
+            factor = jnp.sqrt(jnp.where(covariance > 0, covariance, 1))
+            return self._replace(scale=self.scale * factor), factor
+        factor = lax.linalg.cholesky(covariance, symmetrize_input=False)
+        factor = jnp.where(jnp.isfinite(factor[-1, -1]), factor, self.identity())
+        shape = dot(self.shape, factor)
+        lengths = jnp.sqrt(jnp.sum(shape * shape, axis=1))
+        return self._replace(scale=self.scale * lengths, shape=shape / lengths[:, None]), factor
+
+    def scaled(self, space: Space, factor: Array | float) -> Self:
+        """With every deviation multiplied, within what the box and the dtype allow.
+
+        A distribution wider than a third of the box would see only the folds.
+        """
+        info = np.finfo(self.scale.dtype)
+        widest = jnp.where(space.is_open, info.max * info.eps, space.step * (10 / 3))
+        return self._replace(scale=jnp.clip(self.scale * factor, info.tiny / info.eps, widest))
+
+    def condition(self) -> Array:
+        """A lower bound on the condition number of the correlation matrix."""
+        if self.shape is None:
+            return jnp.ones((), self.mean.dtype)
+        return 1 / jnp.min(jnp.diagonal(self.shape)) ** 2
+
+    def verdict(self, space: Space, tolerance: Array) -> Array:
+        """A status by the distribution alone. `tolerance` is relative to a first scale below 1."""
+        eps, free = np.finfo(self.scale.dtype).eps, space.lower < space.upper
+        idle = jnp.maximum(tolerance * jnp.minimum(self.first_scale, 1), eps * jnp.abs(self.mean))
+        code = jnp.where(self.scale <= idle, 0, -1)
+        code = jnp.where(self.scale > _MOST_GROWTH * self.first_scale, -2, code)
+        code = jnp.min(jnp.where(free, code, 0))  # one reduction for "all idle" and "any grown"
+        singular = self.condition() > (10 * eps) ** -2
+        return jnp.select(
+            [code == 0, code == -2, singular],
+            [status.CONVERGED, status.DIVERGED, status.ILL_CONDITIONED],
+            status.RUNNING,
+        ).astype(jnp.int32)
+
+    def _offsets(self, z: Array) -> Array:
+        return self.scale[None] * (z if self.shape is None else dot(z, self.shape.T))

@@ -1,0 +1,106 @@
+"""CMA-ES with uncertainty handling (Hansen et al. 2009, as given in Masutomi 2015, §2.4.1)."""
+
+import dataclasses
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from evojax_robust.core import checks, ranking, samplers
+from evojax_robust.core.pytree import pytree_dataclass
+from evojax_robust.core.random import Random, indices
+from evojax_robust.core.space import Space, Start
+from evojax_robust.core.state import State, Told, Traits
+from evojax_robust.strategies.gaussian.base import Search, by_row
+from evojax_robust.strategies.gaussian.cma import CMAES
+
+_NUDGE, _PERCENTILE, _GROWTH = 1e-7, 10, 1.5  # ε, 50 θ and α_t
+
+
+@pytree_dataclass
+class UHCMAES(CMAES):
+    """CMA-ES for noise: it observes a few points twice, and sees how far their ranks move.
+
+    If they move far it averages more observations of each point and, once it may not, widens the
+    distribution instead. It recommends its centre.
+
+    Args:
+        max_repeats: t_max, the most observations of one point; None for no limit.
+        population, init_step, function_tolerance, step_tolerance: As in `CMAES`.
+    """
+
+    max_repeats: ArrayLike | None = dataclasses.field(default=10, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.max_repeats is not None:
+            checks.single("max_repeats", self.max_repeats)
+            checks.values("max_repeats", self.max_repeats, lambda t: t >= 1, "1 or more, or None")
+
+    def _traits(self) -> Traits:
+        return Traits(for_noise=True)
+
+    def _init(self, random: Random, space: Space, start: Start) -> tuple[Array, Search]:
+        first, search = super()._init(random, space, start)
+        again = first[: math.ceil(_second_looks(len(first)))]
+        return jnp.concatenate([first, again]), search._replace(extra=jnp.ones_like(first[0, 0]))
+
+    def _ask(self, state: State[Search]) -> State[Search]:
+        rows, state = len(state.asked), super()._ask(state)
+        search, (size, dim) = state.search, state.asked.shape
+        words, rounding = state.random.words(1, (rows - size, dim), ())
+        nudged = search.z[: rows - size] + _NUDGE * self._samples(state.space, words)
+        again = search.learner.normal.points(state.space, nudged)
+        wanted = size + jnp.floor(_second_looks(size) + samplers.uniform(rounding))
+        repeats = jnp.ceil(search.extra).astype(jnp.int32)
+        return state.replace(
+            asked=jnp.concatenate([state.asked, again]),
+            repeats=jnp.where(indices(rows) < wanted.astype(jnp.int32), repeats, 0),
+        )
+
+    def _tell(self, state: State[Search], told: Told) -> Search:
+        search, size, dtype = state.search, len(state.search.z), told.cost.dtype
+        spare = (0, 2 * size - len(told.cost))
+        twice = jnp.pad(state.repeats[size:] > 0, spare)
+        old = told.cost[:size]
+        new = jnp.where(twice, jnp.pad(told.cost[size:], spare), old)
+        cost = jnp.where(ranking.is_finite(old) & ranking.is_finite(new), old / 2 + new / 2, old)
+
+        # Steps 4 and 5: how far ranks moved, against how far pure chance would move them.
+        both = ranking.order(jnp.stack([old, new], axis=1).ravel())
+        was, now = by_row(indices(2 * size), both).reshape(size, 2).T
+        change = (jnp.abs(now - was) - 1).astype(dtype)
+        limits = jnp.asarray(_limits(size), dtype)
+        allowed = sum(limits[jnp.where(a > b, a - 1, a)] for a, b in ((now, was), (was, now)))
+        level = jnp.mean(2 * change - allowed, where=twice)
+
+        # Step 6: rank by both observations.
+        change = jnp.where(twice, change, jnp.mean(change, where=twice))
+        order = lax.sort((was + now, change, cost, indices(size)), num_keys=3)[-1]
+        learner = self._updated(search.learner, state.space, search.z, cost, order)
+
+        most = jnp.asarray(2.0**30 / len(told.cost), dtype)  # so that their sum can be counted
+        if self.max_repeats is not None:
+            most = jnp.minimum(most, jnp.floor(jnp.asarray(self.max_repeats).astype(dtype)))
+        widen = jnp.where((level > 0) & (search.extra >= most), 2 / (learner.sizes.dim + 10), 0)
+        return search._replace(
+            learner=learner._replace(normal=learner.normal.scaled(state.space, 1 + widen)),
+            cost=cost,
+            extra=jnp.clip(search.extra * _GROWTH ** jnp.sign(level), 1, jnp.maximum(most, 1)),
+        )
+
+    def _reports(self, state: State[Search]) -> dict[str, Array]:
+        return super()._reports(state) | {"repeats": state.repeats[0].astype(state.asked.dtype)}
+
+
+def _second_looks(size: int) -> float:
+    """r_λ λ: how many points are observed again, on average."""
+    return max(size / 10, 2)
+
+
+def _limits(size: int) -> np.ndarray:
+    """Δ_θ^lim for each rank, counted from 0."""
+    others = np.arange(2 * size - 1)
+    return np.array([np.percentile(np.abs(others - rank), _PERCENTILE) for rank in others])

@@ -1,0 +1,119 @@
+"""The "just generation gap": n + 1 random parents breed, and their best children replace them."""
+
+import dataclasses
+from typing import ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from evojax_robust.core import checks, memory, ranking
+from evojax_robust.core.layout import PyTree
+from evojax_robust.core.pytree import STATIC, pytree_dataclass
+from evojax_robust.core.random import Random
+from evojax_robust.core.space import Space, Start
+from evojax_robust.strategies.genetic.crossovers import CROSSOVERS
+
+
+class Pool(NamedTuple):
+    """The population, and the brood that waits to be ranked."""
+
+    x: Array  # [N_pop, n]
+    cost: Array  # [N_pop]; that of NaN for a member that has not been evaluated
+    parents: Array  # int32[n + 1], rows of x
+    coefficients: Array  # ζ, float32[N_c, n + 1]
+    expansion: Array  # float32, by which ζ is multiplied
+
+    def family(self) -> tuple[Array, Array]:
+        """The parents' mean [1, n] and their offsets from it."""
+        first = self.x[self.parents[:1]]
+        offsets = self.x[self.parents] - first  # exactly 0 in a coordinate that is fixed
+        shift = jnp.mean(offsets, axis=0, keepdims=True)
+        return first + shift, offsets - shift
+
+    def children(self, space: Space) -> Array:
+        """The brood [N_c, n]."""
+        mean, offsets = self.family()
+        coefficients = (self.expansion * self.coefficients).astype(mean.dtype)
+        children = mean + jnp.matmul(coefficients, offsets, precision="highest")
+        return space.reflect(jnp.where(jnp.isnan(children), mean, children))
+
+    def bred(self, random: Random, crossover: str) -> Self:
+        """With new parents, and a new brood."""
+        lots, words = random.words(0, self.cost.shape, self.coefficients.shape)
+        parents = jnp.argsort(lots)[: len(self.parents)].astype(jnp.int32)
+        return self._replace(parents=parents, coefficients=CROSSOVERS[crossover](words))
+
+    def selected(self, children: Array, cost: Array) -> Self:
+        """With the best children in their parents' places."""
+        best = ranking.order(cost)[: len(self.parents)]
+        x = self.x.at[self.parents].set(children[best])
+        return self._replace(x=x, cost=self.cost.at[self.parents].set(cost[best]))
+
+    def expanded(self, cost: Array, space: Space) -> Self:
+        """With an expansion that follows how far the best children lie to one side.
+
+        That is measured against how far they would by chance. It stops where children would
+        overshoot the box, since their coefficients then no longer say where they are.
+        """
+        size = len(self.parents)
+        moved = size**2 * jnp.var(jnp.mean(self.coefficients[ranking.order(cost)[:size]], axis=0))
+        rate = 1 / (5 * (size - 1))
+        reach = jnp.where(space.is_open[None], 0, jnp.abs(self.family()[1]) / space.step[None])
+        most = jnp.clip(3 / jnp.max(reach), 1, 1e3).astype(jnp.float32)
+        expansion = self.expansion * jnp.sqrt(1 - rate + rate * moved)
+        return self._replace(expansion=jnp.clip(expansion, 1, most))
+
+    def scored(self, cost: Array) -> Self:
+        """With the costs of the first members."""
+        return self._replace(cost=self.cost.at[: len(cost)].set(cost[: len(self.cost)]))
+
+    def first_members(self) -> Array:
+        """As many members as there are children."""
+        return self.x[np.arange(len(self.coefficients)) % len(self.x)]
+
+
+@pytree_dataclass
+class GapSettings:
+    """`RealGA` documents the fields."""
+
+    population: int | None = dataclasses.field(default=None, metadata=STATIC)
+    offspring: int | None = dataclasses.field(default=None, metadata=STATIC)
+    _: dataclasses.KW_ONLY
+    init_step: PyTree = None
+
+    #: The default population and offspring, in multiples of the n + 1 parents.
+    _multiples: ClassVar[tuple[int, int]]
+
+    def __post_init__(self) -> None:
+        checks.counts(self, population=4, offspring=4)
+        if self.init_step is not None:
+            checks.positive("init_step", self.init_step)
+
+    def _sizes(self, space: Space) -> tuple[int, int]:
+        parents = space.layout.size + 1
+        population, offspring = (parents * multiple for multiple in self._multiples)
+        return self.population or population, self.offspring or offspring
+
+    def _check(self, space: Space) -> None:
+        dim, sizes = space.layout.size, self._sizes(space)
+        for name, size in zip(("population", "offspring"), sizes, strict=True):
+            if size < dim + 2:
+                raise ValueError(
+                    f"{name} must exceed the {dim + 1} parents that {dim} dimensions need: raise "
+                    f"it from {size} to {dim + 2} or more."
+                )
+        memory.require(
+            4 * sum(sizes) * dim * space.layout.dtype.itemsize,
+            f"{type(self).__name__} in {dim:,} dimensions",
+            "Use SepCMAES or SNES, whose memory is linear in the dimension.",
+        )
+
+    def _first_pool(self, random: Random, space: Space, start: Start) -> Pool:
+        (size, offspring), dim = self._sizes(space), space.layout.size
+        x = start.population(space, random, size, space.broad_step(self.init_step))
+        cost = jnp.full(size, np.inf, x.dtype)
+        if start.cost is not None:
+            cost = cost.at[: len(start.cost)].set(start.cost[:size])
+        coefficients = jnp.zeros((offspring, dim + 1), jnp.float32)
+        return Pool(x, cost, jnp.arange(dim + 1, dtype=jnp.int32), coefficients, jnp.float32(1))

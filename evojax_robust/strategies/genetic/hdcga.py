@@ -1,0 +1,224 @@
+"""The history distribution controlling GA, for chance constraints (Masutomi 2015, chapter 4)."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from evojax_robust.core import checks, memory, ranking
+from evojax_robust.core.pytree import STATIC, pytree_dataclass
+from evojax_robust.core.random import Random, indices
+from evojax_robust.core.space import Space, Start
+from evojax_robust.core.state import State, Told, Traits
+from evojax_robust.core.strategy import Strategy
+from evojax_robust.strategies.genetic.crossovers import ball
+from evojax_robust.strategies.genetic.generation_gap import GapSettings, Pool
+from evojax_robust.strategies.genetic.history import History, Metric, squared_distances
+
+
+class Brood(NamedTuple):
+    """The children of one generation, and what is known near each."""
+
+    x: Array  # [N_c, n]
+    s: Array  # float32[N_c, n], the same in `metric`
+    metric: Metric  # of their parents
+    neighbours: Array  # |N(x)|, [N_c], counting the observations that are planned
+    median: Array  # k_m
+    waiting: Array  # bool[N_c], which have not had their turn in step 2
+    weighted: Array  # [N_c, 3]: Σw, Σws and Σwsf of eq. 4.1 and 4.2
+
+
+class Search(NamedTuple):
+    """The state of HDCGA."""
+
+    pool: Pool
+    history: History
+    brood: Brood
+    planned: Array  # [N_c, n], the next points to observe
+    wanted: Array  # int32, how many of them are real
+    settled: Array  # whether the latest tell ended a generation
+
+
+@pytree_dataclass
+class HDCGA(GapSettings, Strategy[Search]):
+    """A real-coded GA that judges each child by all the past observations near it.
+
+    It observes only where children have few such neighbours. A generation that needs more
+    observations than there are offspring takes several asks. It recommends its centre.
+
+    Args:
+        population: By default 100 (n + 1).
+        offspring: How many children each generation has; by default 10 (n + 1).
+        min_feasibility: α, the probability with which the answer must be feasible.
+        radius: d_max, the size of a neighbourhood in the parents' Mahalanobis distance; by default
+            n / 2.
+        min_neighbours: c_t; each child gets at least this share of the median's neighbours.
+        history: How many entries the history holds. Once it is full, observations replace entries
+            that the population has left behind, or else are pooled with the nearest.
+        init_step: As in `RealGA`.
+    """
+
+    _: dataclasses.KW_ONLY
+    min_feasibility: ArrayLike = 0.7
+    radius: ArrayLike | None = None
+    min_neighbours: ArrayLike = 0.5
+    history: int = dataclasses.field(default=2048, metadata=STATIC)
+
+    _multiples = 100, 10
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "history", checks.count("history", self.history))
+        checks.probability("min_feasibility", self.min_feasibility)
+        checks.probability("min_neighbours", self.min_neighbours)
+        if self.radius is not None:
+            checks.single("radius", self.radius)
+            checks.positive("radius", self.radius)
+
+    def _check(self, space: Space) -> None:
+        super()._check(space)
+        offspring = self._sizes(space)[1]
+        memory.require(
+            self._capacity(space) * (offspring + space.layout.size) * 16,
+            f"HDCGA with {offspring:,} offspring and a history of {self.history:,}",
+            "Lower history, or use DXNESCC, which keeps none.",
+        )
+
+    def _traits(self) -> Traits:
+        return Traits(for_noise=True, min_feasibility=self.min_feasibility)
+
+    def _capacity(self, space: Space) -> int:
+        return max(self.history, self._sizes(space)[1])
+
+    def _radius(self, dim: int) -> Array:
+        return jnp.asarray(dim / 2 if self.radius is None else self.radius).astype(jnp.float32)
+
+    def _init(self, random: Random, space: Space, start: Start) -> tuple[Array, Search]:
+        pool = self._first_pool(random, space, start)
+        first = pool.first_members()
+        history = History.empty(self._capacity(space), first[0])
+        # The first ask observes members, so that the history has a start. No brood is waiting.
+        zeros, metric = jnp.zeros_like(first[:, 0]), Metric.of(*pool.family())
+        brood = Brood(
+            first,
+            metric.inwards(first),
+            metric,
+            zeros,
+            zeros[0],
+            zeros > 0,
+            history.sums[: len(first)],
+        )
+        return first, Search(pool, history, brood, first, jnp.int32(len(first)), jnp.ones((), bool))
+
+    def _warm(self, state: State[Search], points: Array, cost: Array) -> State[Search]:
+        return state.having_seen(points[0], cost[0])
+
+    def _ask(self, state: State[Search]) -> State[Search]:
+        search = state.search
+        real = indices(len(search.planned)) < search.wanted
+        return state.replace(asked=search.planned, repeats=real.astype(jnp.int32))
+
+    def _tell(self, state: State[Search], told: Told) -> Search:
+        pool, history, brood, *_ = state.search
+        space, dim = state.space, state.space.layout.size
+
+        # An observation without a finite value counts as infeasible.
+        real = (state.repeats > 0).astype(told.value.dtype)
+        valid = jnp.abs(told.value) < np.sqrt(np.finfo(real.dtype).max)
+        share = jnp.where(valid, real if told.feasible is None else real * told.feasible, 0)
+        sums = jnp.stack([real, share, jnp.where(share > 0, share * told.value, 0)], axis=1)
+        centre = self._centre(state)[None]
+        horizon = 2 * math.sqrt(dim + 2)  # twice the reach of HEX
+        history = history.added(state.asked, sums, Metric.of(centre, pool.x - centre), horizon)
+        brood = brood._replace(weighted=brood.weighted + self._near(brood, state.asked, sums)[1])
+
+        def next_generation() -> tuple[Pool, Brood]:
+            survivors = lax.cond(
+                state.generation > 0,
+                lambda: pool.selected(brood.x, self._estimates(brood)),
+                lambda: pool.scored(told.cost),
+            )
+            return self._breed(survivors.bred(state.random, "hex"), history, space)
+
+        settled = ~self._wants(brood)[0]
+        pool, brood = lax.cond(settled, next_generation, lambda: (pool, brood))
+        return Search(pool, history, *self._plan(brood, state), settled)
+
+    def _near(self, brood: Brood, x: Array, sums: Array) -> tuple[Array, Array]:
+        """For each child, how many observations at `x` are neighbours, and their weighted sums."""
+        distance = jnp.sqrt(squared_distances(brood.s, brood.metric.inwards(x)))
+        weights = jnp.maximum(self._radius(x.shape[1]) - distance, 0).astype(sums.dtype)  # eq. 4.3
+        return jnp.sign(weights) @ sums[:, 0], jnp.matmul(weights, sums, precision="highest")
+
+    def _estimates(self, brood: Brood) -> Array:
+        """Eq. 4.1 and 4.2, as costs in the order of eq. 4.16."""
+        weight, feasible, total = brood.weighted.T
+        shortfall = ranking.shortfall(feasible / weight, self.min_feasibility)
+        return ranking.preference(
+            ranking.to_cost(jnp.where(feasible > 0, total / feasible, np.inf)), shortfall
+        )
+
+    def _breed(self, pool: Pool, history: History, space: Space) -> tuple[Pool, Brood]:
+        """Step 1 of §4.4: children in rising order of their neighbours, the outermost first."""
+        x, metric = pool.children(space), Metric.of(*pool.family())
+        s = metric.inwards(x)
+        unsorted = Brood(x, s, metric, *[None] * 4)  # type: ignore[arg-type]
+        neighbours, weighted = self._near(unsorted, history.x, history.sums)
+        order = jnp.lexsort((-jnp.sum(s * s, axis=1), neighbours))
+        neighbours, size = neighbours[order], len(x)
+        median = jnp.maximum((neighbours[(size - 1) // 2] + neighbours[size // 2]) / 2, 1)
+        brood = Brood(
+            x[order], s[order], metric, neighbours, median, jnp.ones(size, bool), weighted[order]
+        )
+        return pool._replace(coefficients=pool.coefficients[order]), brood
+
+    def _wants(self, brood: Brood) -> tuple[Array, Array, Array]:
+        """Whether an observation is due; if so, whether of a child or near one; and which child."""
+        # The first n + 1 are always observed, or generations could go on without spending.
+        first = indices(len(brood.x)) <= brood.x.shape[1]
+        due = brood.waiting & (first | (brood.neighbours < brood.median))
+        share = jnp.asarray(self.min_neighbours).astype(brood.median.dtype)
+        lonely = jnp.min(brood.neighbours) < share * brood.median
+        child = jnp.where(jnp.any(due), jnp.argmax(due), jnp.argmin(brood.neighbours))
+        return jnp.any(due) | lonely, jnp.any(due), child.astype(jnp.int32)
+
+    def _plan(self, brood: Brood, state: State[Search]) -> tuple[Brood, Array, Array]:
+        """Steps 2 and 3 of §4.4, for as many observations as one ask holds."""
+        space, (size, dim) = state.space, brood.x.shape
+        radius, child_numbers = self._radius(dim), indices(size)
+        nudges = radius * ball(state.random.words(1, (size, dim + 1))[0])
+        nudges = jnp.where(space.lower[None] < space.upper[None], nudges, 0)
+        Carry = tuple[Array, Array, Array, Array, Array]
+
+        def one_more(carry: Carry) -> Carry:
+            count, children, direct, neighbours, waiting = carry
+            _, itself, child = self._wants(brood._replace(neighbours=neighbours, waiting=waiting))
+            s = brood.s[child] + jnp.where(itself, 0, nudges[count])
+            near = jnp.sum((brood.s - s[None]) ** 2, axis=1) <= radius**2
+            return (
+                count + 1,
+                children.at[count].set(child),
+                direct.at[count].set(itself),
+                neighbours + (near | (child_numbers == child)).astype(neighbours.dtype),
+                waiting & itself & (child_numbers > child),
+            )
+
+        def unfinished(carry: Carry) -> Array:
+            wanted = self._wants(brood._replace(neighbours=carry[3], waiting=carry[4]))[0]
+            return (carry[0] < size) & wanted
+
+        start = jnp.int32(0), child_numbers, jnp.ones(size, bool), brood.neighbours, brood.waiting
+        count, children, direct, neighbours, waiting = lax.while_loop(unfinished, one_more, start)
+        nearby = space.reflect(brood.metric.outwards(brood.s[children] + nudges))
+        planned = jnp.where(direct[:, None], brood.x[children], nearby)
+        return brood._replace(neighbours=neighbours, waiting=waiting), planned, count
+
+    def _settled(self, state: State[Search]) -> Array:
+        return state.search.settled
+
+    def _members(self, state: State[Search]) -> tuple[Array, Array]:
+        return state.search.pool.x, ranking.from_preference(state.search.pool.cost)

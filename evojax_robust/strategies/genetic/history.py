@@ -1,0 +1,99 @@
+"""HDCGA's record of its observations, in a fixed amount of memory."""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from evojax_robust.core.kernels import materialize
+from evojax_robust.core.random import indices
+
+
+class Metric(NamedTuple):
+    """Coordinates in which the Mahalanobis distance of some points is the Euclidean one."""
+
+    origin: Array  # [1, n]
+    unit: Array  # [1, n]
+    factor: Array  # [n, n], the Cholesky factor of the points' correlation
+    inverse: Array
+
+    @classmethod
+    def of(cls, origin: Array, offsets: Array) -> Self:
+        """For the unbiased covariance of `offsets`, kept invertible where they are flat."""
+        info, identity = np.finfo(origin.dtype), jnp.eye(origin.shape[1], dtype=origin.dtype)
+        unit = jnp.max(jnp.abs(offsets), axis=0, keepdims=True)
+        unit = jnp.maximum(unit, info.tiny / info.eps)
+        scaled = offsets / unit
+        covariance = jnp.matmul(scaled.T, scaled, precision="highest") / (len(offsets) - 1)
+        factor = lax.linalg.cholesky(covariance + 100 * len(offsets) * info.eps * identity)
+        inverse = lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+        return cls(origin, unit, factor, inverse)
+
+    def inwards(self, x: Array) -> Array:
+        """The rows of `x` in these coordinates, as float32."""
+        scaled = jnp.clip((x - self.origin) / self.unit, -1e9, 1e9)
+        return jnp.matmul(scaled, self.inverse.T, precision="highest").astype(jnp.float32)
+
+    def outwards(self, s: Array) -> Array:
+        """The points at the rows of `s`."""
+        turned = jnp.matmul(s.astype(self.factor.dtype), self.factor.T, precision="highest")
+        return self.origin + self.unit * turned
+
+
+def squared_distances(a: Array, b: Array) -> Array:
+    """[len(a), len(b)], one coordinate at a time so that the long axis is the inner loop."""
+    columns = materialize(b.T)
+    if a.shape[1] > 8:
+        return jnp.sum((a[:, :, None] - columns[None]) ** 2, axis=1)
+    first, *others = ((a[:, k, None] - columns[None, k]) ** 2 for k in range(a.shape[1]))
+    return sum(others, first)
+
+
+class History(NamedTuple):
+    """Entries that each stand for one observation or, once there is no room, for several."""
+
+    x: Array  # [capacity, n], the mean of an entry's points
+    sums: Array  # [capacity, 3]: its observations, the feasible ones, and the sum of their values
+    cursor: Array  # int32, the next entry to be offered
+
+    @classmethod
+    def empty(cls, capacity: int, like: Array) -> Self:
+        """With room for `capacity` points `like` this one."""
+        x = jnp.broadcast_to(like, (capacity, len(like)))
+        return cls(x, jnp.zeros((capacity, 3), like.dtype), jnp.int32(0))
+
+    def added(self, x: Array, sums: Array, metric: Metric, horizon: float) -> Self:
+        """With new observations; rows whose sums are 0 are padding.
+
+        Each is offered the next entry in turn, and takes it if that is empty or lies beyond
+        `horizon` in the population's `metric`. If not, it joins the nearest entry: the counts and
+        sums near a point stay right, and only their places blur.
+        """
+        capacity, real = len(self.x), sums[:, 0] > 0
+        turn = jnp.cumsum(real, dtype=jnp.int32)
+        offered = (self.cursor + turn - 1) % capacity
+        distant = jnp.sum(metric.inwards(self.x[offered]) ** 2, axis=1) > horizon**2
+        takes = real & (distant | (self.sums[offered, 0] == 0))
+        taken = jnp.where(takes, offered, capacity)
+        places = self.x.at[taken].set(x, mode="drop")
+        totals = self.sums.at[taken].set(sums, mode="drop")
+
+        joins = real & ~takes
+        nearest = lax.cond(
+            jnp.any(joins),
+            lambda: _nearest(metric.inwards(x), metric.inwards(places)),
+            lambda: taken,
+        )
+        joined = jnp.where(joins, nearest, capacity)
+        totals = totals.at[joined].add(sums, mode="drop")
+        pull = sums[:, :1] / jnp.maximum(totals[nearest, :1], 1) * (x - places[nearest])
+        places = places.at[joined].add(pull, mode="drop")
+        return type(self)(places, totals, (self.cursor + turn[-1]) % capacity)
+
+
+def _nearest(a: Array, b: Array) -> Array:
+    """For each row of `a` the nearest of `b`: an `argmin` that vectorises, as a packed minimum."""
+    mask = (1 << (len(b) - 1).bit_length()) - 1
+    bits = lax.bitcast_convert_type(squared_distances(a, b), jnp.int32)
+    return jnp.min((bits & ~mask) | indices(len(b))[None], axis=1) & mask

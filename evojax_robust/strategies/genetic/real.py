@@ -1,0 +1,72 @@
+"""The real-coded genetic algorithm of Masutomi 2015, §2.2.3."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from evojax_robust.core import checks
+from evojax_robust.core.pytree import STATIC, pytree_dataclass
+from evojax_robust.core.random import Random
+from evojax_robust.core.space import Space, Start
+from evojax_robust.core.state import State, Told
+from evojax_robust.core.strategy import PopulationStrategy
+from evojax_robust.strategies.genetic.crossovers import CROSSOVERS
+from evojax_robust.strategies.genetic.generation_gap import GapSettings, Pool
+
+
+@pytree_dataclass
+class RealGA(GapSettings, PopulationStrategy[Pool]):
+    """n + 1 random members breed, and their best children replace them (JGG).
+
+    No value is kept for later comparison, so it suits noise. Selection never looks at the first
+    population: the first generation evaluates only as many of it as there are offspring.
+
+    Args:
+        population: By default 10 (n + 1); multimodal and noisy problems need more.
+        offspring: How many children each generation has; by default 5 (n + 1).
+        crossover: Children are normal ("rex"), uniform in an ellipsoid ("hex") or uniform in a
+            simplex ("spx"), with the parents' mean and covariance.
+        adaptive: Widen the crossover while selection keeps pulling one way (Akimoto et al. 2009).
+            Without it, as in the thesis, the population stalls on a long slope.
+        init_step: The deviation of the first population around `x0`, as in `DE`.
+    """
+
+    crossover: str = dataclasses.field(default="rex", metadata=STATIC)
+    adaptive: bool = dataclasses.field(default=True, kw_only=True, metadata=STATIC)
+
+    _multiples = 10, 5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.choice("crossover", self.crossover, CROSSOVERS)
+        checks.flag("adaptive", self.adaptive)
+
+    def _init(self, random: Random, space: Space, start: Start) -> tuple[Array, Pool]:
+        pool = self._first_pool(random, space, start)
+        return pool.first_members(), pool
+
+    def _warm(self, state: State[Pool], points: Array, cost: Array) -> State[Pool]:
+        return state.having_seen(points[0], cost[0])
+
+    def _ask(self, state: State[Pool]) -> State[Pool]:
+        pool = state.search.bred(state.random, self.crossover)
+        asked = jnp.where(state.scored, pool.children(state.space), state.asked)
+        return state.replace(asked=asked, search=pool)
+
+    def _tell(self, state: State[Pool], told: Told) -> Pool:
+        pool = state.search.expanded(told.cost, state.space) if self.adaptive else state.search
+        return lax.cond(
+            state.scored,
+            lambda: pool.selected(state.asked, told.cost),
+            lambda: state.search.scored(told.cost),
+        )
+
+    def _members(self, state: State[Pool]) -> tuple[Array, Array]:
+        return state.search.x, state.search.cost
+
+    def _with_members(self, search: Pool, x: Array, cost: Array) -> Pool:
+        return search._replace(x=x, cost=cost)
+
+    def _parents(self, state: State[Pool]) -> Array:
+        return state.search.parents[jnp.argmax(state.search.coefficients, axis=1)]

@@ -1,0 +1,138 @@
+"""The simple genetic algorithm on Gray-coded bits (Goldberg 1989)."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from evojax_robust.core import checks, ranking, samplers
+from evojax_robust.core.pytree import STATIC, pytree_dataclass
+from evojax_robust.core.random import Random, indices
+from evojax_robust.core.space import Space, Start
+from evojax_robust.core.state import State, Told
+from evojax_robust.core.strategy import PopulationStrategy
+
+#: Where the box is open, the code spans this many default steps to that side of x0.
+_OPEN_REACH = 50
+
+
+class Search(NamedTuple):
+    """The population. Its strings are the codes of its points, and are not kept."""
+
+    x: Array  # [N, n]
+    cost: Array  # [N]
+    low: Array  # [1, n], the point coded by 0
+    high: Array  # [1, n]
+    mothers: Array  # int32[N], of the latest children
+
+
+@pytree_dataclass
+class SimpleGA(PopulationStrategy[Search]):
+    """Roulette selection, one-point crossover and bit flips, on a Gray code of the box.
+
+    Each generation replaces the last. The defaults are those of Tsutsui's experiments. Where the
+    box is open, the code spans 5 max(|x0|, 1) to that side of `x0`.
+
+    Args:
+        population: How many members.
+        bits: For each coordinate, from 2 to 30.
+        p_crossover: The probability that two parents are crossed.
+        p_mutation: The probability that a bit flips.
+        scaling: A member's slice of the wheel follows its "rank"; or, with "window", how much
+            better it is than the worst. That is proportional selection if the worst scores 0.
+    """
+
+    population: int = dataclasses.field(default=200, metadata=STATIC)
+    bits: int = dataclasses.field(default=15, metadata=STATIC)
+    _: dataclasses.KW_ONLY
+    p_crossover: ArrayLike = 0.6
+    p_mutation: ArrayLike = 0.006
+    scaling: str = dataclasses.field(default="rank", metadata=STATIC)
+
+    def __post_init__(self) -> None:
+        for name in ("population", "bits"):
+            object.__setattr__(self, name, checks.count(name, getattr(self, name), 2))
+        if self.bits > 30:
+            raise ValueError(f"bits must be at most 30, got {self.bits}.")
+        checks.probability("p_crossover", self.p_crossover)
+        checks.probability("p_mutation", self.p_mutation)
+        checks.choice("scaling", self.scaling, ("rank", "window"))
+
+    def _init(self, random: Random, space: Space, start: Start) -> tuple[Array, Search]:
+        first = start.population(space, random, self.population, space.broad_step(None))
+        reach = _OPEN_REACH * space.step[None]
+        low, high = space.clip(first[:1] - reach), space.clip(first[:1] + reach)
+        cost = jnp.full(self.population, np.inf, first.dtype)
+        return first, Search(first, cost, low, high, indices(self.population))
+
+    def _ask(self, state: State[Search]) -> State[Search]:
+        search, (size, dim), bits = state.search, state.asked.shape, self.bits
+        pairs = (size + 1) // 2
+        spins, (crossing, cuts), flips = state.random.words(
+            0, (2, pairs), (2, pairs), (bits, size, dim)
+        )
+        wheel = jnp.cumsum(self._slices(search.cost))
+        chosen = jnp.searchsorted(wheel, samplers.uniform(spins) * wheel[-1]).astype(jnp.int32)
+        mother, father = self._encode(search)[chosen]
+
+        # The bits after the cut, counted along the whole string, change places.
+        cut = 1 + samplers.integer(cuts, dim * bits - 1)
+        cut = jnp.where(samplers.uniform(crossing) < _single(self.p_crossover), cut, dim * bits)
+        tail = jnp.clip(bits * (indices(dim)[None] + 1) - cut[:, None], 0, bits)
+        swap = (mother ^ father) & ((1 << tail) - 1)
+        children = jnp.concatenate([mother ^ swap, father ^ swap])[:size]
+
+        flipped = (samplers.uniform(flips) < _single(self.p_mutation)).astype(jnp.int32)
+        children ^= jnp.sum(flipped << indices(bits)[:, None, None], axis=0, dtype=jnp.int32)
+        asked = jnp.where(
+            state.scored, state.space.clip(self._decode(search, children)), state.asked
+        )
+        return state.replace(asked=asked, search=search._replace(mothers=chosen.ravel()[:size]))
+
+    def _slices(self, cost: Array) -> Array:
+        """Each member's slice of the wheel, in float32."""
+        if self.scaling == "rank":  # one more than the number of worse members
+            worse = len(cost) - jnp.searchsorted(jnp.sort(cost), cost, side="right")
+            return (1 + worse).astype(jnp.float32)
+        valid = ranking.is_finite(cost)
+        lead = jnp.where(valid, jnp.max(cost, where=valid, initial=-np.inf) / 2 - cost / 2, 0)
+        even = (cost == jnp.min(cost)).astype(cost.dtype)
+        return jnp.where(jnp.max(lead) > 0, lead / jnp.max(lead), even).astype(jnp.float32)
+
+    def _encode(self, search: Search) -> Array:
+        top = 2**self.bits - 1
+        share = jnp.nan_to_num((search.x / 2 - search.low / 2) / (search.high / 2 - search.low / 2))
+        level = jnp.minimum(jnp.round(jnp.clip(share, 0, 1) * top).astype(jnp.int32), top)
+        return level ^ (level >> 1)
+
+    def _decode(self, search: Search, code: Array) -> Array:
+        for shift in (1, 2, 4, 8, 16):
+            code ^= code >> shift
+        share = code.astype(search.x.dtype) / (2**self.bits - 1)
+        return (1 - share) * search.low + share * search.high
+
+    def _tell(self, state: State[Search], told: Told) -> Search:
+        return state.search._replace(x=state.asked, cost=told.cost)
+
+    def _members(self, state: State[Search]) -> tuple[Array, Array]:
+        return state.search.x, state.search.cost
+
+    def _with_members(self, search: Search, x: Array, cost: Array) -> Search:
+        return search._replace(x=x, cost=cost)
+
+    def _parents(self, state: State[Search]) -> Array:
+        return state.search.mothers
+
+    def _cautions(self, state: State[Search]) -> dict[str, Array]:
+        low, high, space = state.search.low[0], state.search.high[0], state.space
+        near = space.step / 10
+        held = (state.best < low + near) & (low > space.lower)
+        held |= (state.best > high - near) & (high < space.upper)
+        return {"SimpleGA ended at the edge of its code; give it finite bounds.": jnp.any(held)}
+
+
+def _single(probability: ArrayLike) -> Array:
+    return jnp.asarray(probability).astype(jnp.float32)

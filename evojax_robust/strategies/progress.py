@@ -1,0 +1,49 @@
+"""Whether fitness has stopped changing, or stopped improving, judged without a history."""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from evojax_robust.core import ranking, status
+
+
+class Progress(NamedTuple):
+    """What is remembered of each generation's best and median cost.
+
+    Only differences matter, so adding a constant to the objective changes nothing.
+    """
+
+    band: Array  # [3]: the lowest best and highest median of the flat stretch; the widest band yet
+    records: Array  # [2]: the lowest best and the lowest median ever
+    counts: Array  # int32[3]: generations in the flat stretch, since a record, and in all
+
+    @classmethod
+    def start(cls, dtype: DTypeLike) -> Self:
+        """Before the first generation."""
+        band = jnp.array([np.inf, -np.inf, 0], dtype)
+        return cls(band, jnp.full(2, np.inf, dtype), jnp.zeros(3, jnp.int32))
+
+    def after(self, best: Array, median: Array, tolerance: ArrayLike) -> Self:
+        """With one more generation. `tolerance` is relative if costs have never differed by 1."""
+        low, high = jnp.minimum(self.band[0], best), jnp.maximum(self.band[1], median)
+        finite = ranking.is_finite(low) & ranking.is_finite(high)
+        widest = jnp.maximum(self.band[2], jnp.where(finite, jnp.minimum(high - low, 1), 0))
+        flat = finite & (high - low <= jnp.asarray(tolerance).astype(best.dtype) * widest)
+        costs = jnp.stack([best, median])
+        idle = jnp.all(costs >= self.records)
+        return type(self)(
+            jnp.stack([jnp.where(flat, low, best), jnp.where(flat, high, median), widest]),
+            jnp.minimum(self.records, costs),
+            jnp.where(jnp.stack([flat, idle, True]), self.counts + 1, 0),
+        )
+
+    def verdict(self, dim: ArrayLike, size: ArrayLike, noisy: bool = False) -> Array:
+        """A status for a population of `size`. Under noise a record is luck, and proves nothing."""
+        flat, idle, age = self.counts.astype(jnp.float32)
+        dim, size = (jnp.asarray(v).astype(jnp.float32) for v in (dim, size))
+        stagnated = (idle >= jnp.maximum(100 + 100 * dim**1.5 / size, age / 5)) & (not noisy)
+        code = jnp.where(stagnated, status.STAGNATED, status.RUNNING)
+        return jnp.where(flat >= 10 + 30 * dim / size, status.CONVERGED, code).astype(jnp.int32)

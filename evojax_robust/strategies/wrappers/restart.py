@@ -1,0 +1,125 @@
+"""Begin again whenever a search has converged or stalled (IPOP: Auger and Hansen 2005)."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from evojax_robust.core import checks, ranking, status
+from evojax_robust.core.pytree import STATIC, choose, pytree_dataclass
+from evojax_robust.core.random import WRAPPER, Random
+from evojax_robust.core.space import Space, Start
+from evojax_robust.core.state import Answer, State, Told
+from evojax_robust.core.strategy import Strategy
+from evojax_robust.strategies.gaussian.base import Gaussian
+from evojax_robust.strategies.gaussian.cma import CMAES
+from evojax_robust.strategies.gaussian.growing import Growing
+from evojax_robust.strategies.progress import Progress
+from evojax_robust.strategies.wrappers.base import Wrapper
+
+_FUNCTION_TOLERANCE = 1e-11
+
+
+class Search(NamedTuple):
+    """The current run, and what is kept of the earlier ones."""
+
+    inner: State[Any]
+    progress: Progress | None  # for a strategy without stop criteria of its own
+    restarts: Array  # int32
+    origin: Array | None  # [1, n], the point that the user started from
+    leader: Answer  # under noise, the answer of the best run that has ended, and its median cost
+
+
+@pytree_dataclass
+class Restart(Wrapper):
+    """Run a strategy again and again, each time until it converges or stalls, and keep the best.
+
+    A new run starts anywhere in the box or, where that is open, from `x0`. `CMAES`, `SepCMAES`,
+    `DXNES` and `SNES` double their population each time. Every ask keeps the first population's
+    size, so a larger generation takes several; give the budget in evaluations.
+
+    Args:
+        strategy: Any strategy. Put other wrappers around `Restart`, not inside it, for the
+            population to grow.
+        doublings: How often the population may double; later runs keep that size.
+    """
+
+    strategy: Strategy[Any] = dataclasses.field(default_factory=CMAES)
+    doublings: int = dataclasses.field(default=5, kw_only=True, metadata=STATIC)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "doublings", checks.count("doublings", self.doublings, 0))
+        if self.doublings > 20:
+            raise ValueError(f"doublings must be at most 20, got {self.doublings}.")
+
+    @property
+    def _inner(self) -> Strategy[Any]:
+        return self._at(0)
+
+    def _at(self, restarts: Array | int) -> Strategy[Any]:
+        if isinstance(self.strategy, Gaussian) and not self.strategy._traits().for_noise:
+            return Growing(self.strategy, self.doublings, restarts)
+        return self.strategy
+
+    def _init(self, random: Random, space: Space, start: Start) -> tuple[Array, Search]:
+        inner = self._inner._start(random, space, start)
+        return inner.asked, Search(
+            inner,
+            None if isinstance(self.strategy, Gaussian) else Progress.start(space.layout.dtype),
+            jnp.int32(0),
+            None if start.points is None else start.points[:1],
+            Answer(inner.best, jnp.full_like(inner.best_cost, np.inf), jnp.zeros((), bool)),
+        )
+
+    def _tell(self, state: State[Search], told: Told) -> Search:
+        search = state.search
+        inner = self._told_on(search.inner, told.value, told.feasible)
+        search, over = search._replace(inner=inner), inner.stopped
+        if search.progress is not None:
+            costs = self._best_and_median(inner)
+            progress = search.progress.after(*costs, _FUNCTION_TOLERANCE)
+            progress = choose(self._inner._settled(inner), progress, search.progress)
+            sizes = state.space.layout.size, len(inner.asked)
+            over |= progress.verdict(*sizes, self._traits().for_noise) != status.RUNNING
+            search = search._replace(progress=progress)
+        return lax.cond(over, lambda: self._next_run(state, search), lambda: search)
+
+    def _next_run(self, state: State[Search], search: Search) -> Search:
+        space, restarts = state.space, search.restarts + 1
+        key, place = search.inner.random.words(WRAPPER + 1, (2,), space.lower.shape)
+        start = Start(None, None)
+        if search.origin is not None:
+            anywhere = space.anywhere(place[None])
+            start = Start(jnp.where(space.is_open[None], search.origin, anywhere), None)
+        inner = self._at(restarts)._start(Random(key, state.random.clock), space, start)
+        progress = search.progress and Progress.start(space.layout.dtype)
+        return Search(inner, progress, restarts, search.origin, self._leader(search))
+
+    def _best_and_median(self, inner: State[Any]) -> tuple[Array, Array]:
+        cost, alive = self._inner._members(inner)[1], self._inner._alive(inner)
+        order = ranking.order(cost)
+        return cost[order[0]], cost[order[jnp.sum(alive) // 2]]
+
+    def _leader(self, search: Search) -> Answer:
+        """The answer under noise of the run, this one included, whose members were best."""
+        x, _, feasible = self._inner._answer(search.inner, True)
+        current = Answer(x, self._best_and_median(search.inner)[1], jnp.asarray(feasible))
+        ahead = (search.restarts == 0) | (current.cost < search.leader.cost)
+        return choose(ahead, current, search.leader)
+
+    def _answer(self, state: State[Search], noisy: bool) -> Answer:
+        answer = super()._answer(state, noisy)
+        return self._leader(state.search)._replace(cost=answer.cost) if noisy else answer
+
+    def _centre(self, state: State[Search]) -> Array:
+        return self._leader(state.search).x
+
+    def _stop(self, state: State[Search]) -> Array:
+        return state.stop
+
+    def _reports(self, state: State[Search]) -> dict[str, Array]:
+        restarts = state.search.restarts.astype(state.asked.dtype)
+        return super()._reports(state) | {"restarts": restarts}
