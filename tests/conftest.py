@@ -1,5 +1,26 @@
+import functools
+
 import jax
 import pytest
+
+from evojax_robust.engine import placement
+
+
+@pytest.fixture
+def quick_jit():
+    """`jax.jit` with XLA's optimisations off, for code that compiles for longer than it runs."""
+    options = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+    return functools.partial(jax.jit, compiler_options=placement.known_options(options))
+
+
+@pytest.fixture
+def quick_engine(quick_jit, monkeypatch):
+    """The same for `minimize` and `sweep`."""
+
+    def jitted(function, static, _one_core, donate):
+        return quick_jit(function, static_argnums=range(static), donate_argnums=donate)
+
+    monkeypatch.setattr(placement, "jitted", functools.cache(jitted))
 
 
 @pytest.fixture

@@ -192,9 +192,10 @@ def _read(result: Any, xp: Any) -> tuple[Any, Any]:
         not (isinstance(flag, bool) or getattr(flag, "dtype", None) == np.bool_)
         or np.size(flag) != 1
     ):
+        kind = f"{flag.dtype}{list(flag.shape)}" if hasattr(flag, "dtype") else type(flag).__name__
         raise ValueError(
             "The objective must return one scalar, or (value, feasible) with one boolean, such as "
-            f"(value, jnp.all(g <= 0)); the second item was {flag!r:.80}."
+            f"(value, jnp.all(g <= 0)); the second item was {kind}."
         )
     return _scalar(result[0], xp), xp.asarray(flag).reshape(())
 

@@ -63,20 +63,19 @@ def jitted(function: Callable[..., Any], static: int, one_core: bool, donate: in
         function,
         static_argnums=range(static),
         donate_argnums=donate,
-        compiler_options=_known_options() if tuned else None,
+        compiler_options=known_options(_ONE_CORE_OPTIONS) if tuned else None,
     )
 
 
-@functools.cache
-def _known_options() -> dict[str, str | bool]:
+def known_options(options: dict[str, Any]) -> dict[str, Any]:
     """The settings that this XLA accepts; they are tuning, and come and go between versions."""
-    probe = jax.jit(lambda x: x).lower(np.int32(0))
+    return {name: value for name, value in options.items() if _accepts(name, value)}
 
-    def accepted(options: dict[str, str | bool]) -> bool:
-        try:
-            probe.compile(options)
-        except jax.errors.JaxRuntimeError:
-            return False
-        return True
 
-    return {name: value for name, value in _ONE_CORE_OPTIONS.items() if accepted({name: value})}
+@functools.cache
+def _accepts(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda x: x).lower(np.int32(0)).compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

@@ -51,7 +51,7 @@ STRATEGIES = EXPORTED | VARIANTS
 STRATEGIES["HDCGA"] = er.HDCGA(population=60, offspring=30)
 pytestmark = pytest.mark.parametrize("name", STRATEGIES)
 
-EVALUATIONS = 40_000
+EVALUATIONS, RECORD = 40_000, ["population", "repeats"]
 SCALE = np.array([1e-8, 1e8, 1.0, 1.0])
 BOX = [(-2e-8, 2e-8), (-2e8, 2e8), (-2, 2), (-2, 2), (0, 0)]
 X0 = np.array([0, 0, 0, 0, 0.0])
@@ -68,16 +68,16 @@ def landscape(x):
 
 def real_rows(result):
     """The points that were evaluated; padding is recorded as NaN."""
-    proposed = result.history["population"]
-    proposed = proposed[~np.isnan(proposed).all(axis=-1)]
-    assert len(proposed) == np.sum(result.evaluations)
-    return proposed
+    proposed, repeats = result.history["population"], result.history["repeats"]
+    np.testing.assert_array_equal(np.isnan(proposed).all(axis=-1), ~(repeats > 0))
+    assert np.nansum(repeats) == np.sum(result.history["evaluations"][..., -1])
+    return proposed[repeats > 0]
 
 
 def solve(name, x0=None, changes=(), **options):
     """Minimise `landscape` in BOX with `changes`, checking every point that was proposed."""
     bounds = [dict(changes).get(i, pair) for i, pair in enumerate(BOX)]
-    options = {"evaluations": EVALUATIONS, "record": ["population"]} | options
+    options = {"evaluations": EVALUATIONS, "record": RECORD} | options
     result = er.minimize(landscape, x0, bounds=bounds, strategy=STRATEGIES[name], **options)
     lower, upper = np.array(bounds, float).T
     proposed = real_rows(result)
@@ -138,7 +138,7 @@ def test_warm_start_from_a_scored_population(name):
     assert second.status == "target"
 
 
-def test_one_dimension_with_the_smallest_population(name):
+def test_one_dimension_with_the_smallest_population(name, quick_engine):
     strategy = STRATEGIES[name]
     for field in ("parents", "offspring", "population"):
         for size in range(1, 10) if field in hyperparameters(strategy) else ():
@@ -147,7 +147,7 @@ def test_one_dimension_with_the_smallest_population(name):
                 break
             except ValueError:
                 continue
-    options = {"strategy": strategy, "generations": 200, "trials": 8, "record": ["population"]}
+    options = {"strategy": strategy, "generations": 200, "trials": 8, "record": RECORD}
     result = er.minimize(lambda x: (x[0] - 1) ** 2, bounds=[(-5, 5)], **options)
     assert np.all(np.abs(real_rows(result)) <= 5)
     np.testing.assert_allclose(result.fun, (result.x[:, 0] - 1) ** 2, atol=1e-15)
@@ -162,7 +162,7 @@ class Layer:
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_pytrees_and_a_grid_under_jit_vmap_and_scan(name, dtype):
+def test_pytrees_and_a_grid_under_jit_vmap_and_scan(name, dtype, quick_jit):
     """Strictly typed, traced once, and unharmed by generations with NaN and +inf in them."""
     strategy = STRATEGIES[name]
     x0 = {
@@ -176,7 +176,7 @@ def test_pytrees_and_a_grid_under_jit_vmap_and_scan(name, dtype):
     def objective(x):
         return jnp.sum((x["a/b"][0] - 1) ** 2) + (x["layer"].weight[0].astype(dtype) - 1) ** 2
 
-    @jax.jit
+    @quick_jit
     @jax.vmap
     @chex.assert_max_traces(n=1)
     def run(strategy, key):
@@ -205,8 +205,7 @@ def test_pytrees_and_a_grid_under_jit_vmap_and_scan(name, dtype):
             np.testing.assert_array_equal(best["layer"].count, [[0, 1]] * 2)
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_the_generation_loop_lowers_for_accelerators(name, platform):
+def test_the_generation_loop_lowers_for_accelerators(name):
     settings = Settings.checked(dtype="float32")
     job = Job(STRATEGIES[name], Task.checked(er.problems.rastrigin(5), settings), settings)
     plan = dataclasses.replace(job.plan, wide=True)
@@ -216,8 +215,8 @@ def test_the_generation_loop_lowers_for_accelerators(name, platform):
         return loop.advance(plan, job.strategy, job.limits, trials, np.int32(10))[1:]
 
     keys = jax.ShapeDtypeStruct((64, 2), np.uint32)
-    exported = jax.export.export(jax.jit(run), platforms=[platform])(keys)
-    assert exported.platforms == (platform,)
+    exported = jax.export.export(jax.jit(run), platforms=["cuda", "tpu"])(keys)
+    assert exported.platforms == ("cuda", "tpu")
     assert "callback" not in exported.mlir_module()
     assert "xf64" not in exported.mlir_module()
 

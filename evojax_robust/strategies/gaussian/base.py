@@ -25,6 +25,9 @@ from evojax_robust.strategies.progress import Progress
 #: How many matrices of n × n an update holds at once.
 _MATRICES = 6
 
+#: A sample one default step beyond the box is ranked this many times the costs' spread worse.
+_HANDICAP = 1.5
+
 
 class Sizes(NamedTuple):
     """The sizes behind the learning rates: arrays, since bounds and restarts decide them."""
@@ -133,7 +136,7 @@ class Gaussian(Strategy[Search]):
         if self.init_step is not None:
             scale = space.spread("init_step", self.init_step)
         shape = None if self._separable else jnp.eye(len(mean), dtype=mean.dtype)
-        return Normal(mean, scale, shape, scale).scaled(space, 1)
+        return Normal(mean, scale, shape, scale, jnp.ones_like(scale)).scaled(space, 1)
 
     def _learner(self, space: Space, normal: Normal, population: ArrayLike, rows: int) -> Learner:
         """A learner for `population` samples, which come padded to `rows`."""
@@ -151,9 +154,10 @@ class Gaussian(Strategy[Search]):
         search = state.search
         z = self._samples(state.space, *state.random.words(0, *self._word_shapes(state.space)))
         z = jnp.where(state.scored, z, search.z)
-        asked = search.learner.normal.points(state.space, z)
-        asked = jnp.where(state.scored, asked, state.asked[: len(z)])
-        return state.replace(asked=asked, search=search._replace(z=z))
+        normal = search.learner.normal.returned(state.space)
+        asked = jnp.where(state.scored, normal.points(state.space, z), state.asked[: len(z)])
+        search = search._replace(learner=search.learner._replace(normal=normal), z=z)
+        return state.replace(asked=asked, search=search)
 
     def _word_shapes(self, space: Space, first: bool = False) -> list[tuple[int, ...]]:
         dim = space.layout.size
@@ -166,8 +170,21 @@ class Gaussian(Strategy[Search]):
 
     def _tell(self, state: State[Search], told: Told) -> Search:
         search = state.search
-        learner = self._updated(search.learner, state.space, search.z, told.cost)
+        learner = self._updated(search.learner, state.space, search.z, self._costs(state, told))
         return search._replace(learner=learner, cost=told.cost)
+
+    def _costs(self, state: State[Search], told: Told) -> Array:
+        """The costs to rank by, with a handicap for samples far into the mirrors.
+
+        To a wide distribution a side would otherwise look like the middle of a valley. The
+        handicap vanishes against the differences in cost as the distribution narrows.
+        """
+        finite = ranking.is_finite(told.cost)
+        lead = told.cost - jnp.min(told.cost, where=finite, initial=np.inf)
+        spread = jnp.mean(lead, where=finite)
+        beyond = state.search.learner.normal.overshoot(state.space, state.search.z)
+        cost = told.cost + _HANDICAP * spread * beyond
+        return jnp.where(finite & ranking.is_finite(cost), cost, told.cost)
 
     def _updated(
         self, learner: Learner, space: Space, z: Array, cost: Array, order: Array | None = None

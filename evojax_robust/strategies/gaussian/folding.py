@@ -14,17 +14,27 @@ from evojax_robust.core.space import Space
 
 def fold(space: Space, y: Array) -> Array:
     """The points of the box that the rows of `y` stand for."""
-    info, lower, upper, margin = np.finfo(y.dtype), *_sides(space)
-    first, last = jnp.maximum(lower - margin, info.min), jnp.minimum(upper + margin, info.max)
-    period = 2 * jnp.minimum(last - first, info.max / 8)
+    (lower, upper, margin), (first, last) = _sides(space), _mirrors(space)
+    y, curvature = unmirrored(space, y)[0], 1 / (4 * margin)
+    x = jnp.where(y < lower + margin, lower + (y - first) * curvature * (y - first), y)
+    return space.clip(jnp.where(y > upper - margin, upper - (last - y) * curvature * (last - y), x))
+
+
+def unmirrored(space: Space, y: Array) -> tuple[Array, Array]:
+    """The originals of the rows of `y`, and where `y` is their mirror image."""
+    first, last = _mirrors(space)
+    period = 2 * jnp.minimum(last - first, np.finfo(y.dtype).max / 8)
     inside = jnp.clip(y, first, last)
     beyond = jnp.abs(y - inside)
     beyond -= period * jnp.floor(beyond * (1 / period))
-    y = inside + jnp.sign(inside - y) * jnp.minimum(beyond, period - beyond)
+    original = inside + jnp.sign(inside - y) * jnp.minimum(beyond, period - beyond)
+    return original, (beyond > 0) & (beyond < period / 2)
 
-    curvature = 1 / (4 * margin)
-    x = jnp.where(y < lower + margin, lower + (y - first) * curvature * (y - first), y)
-    return space.clip(jnp.where(y > upper - margin, upper - (last - y) * curvature * (last - y), x))
+
+def overshoot(space: Space, y: Array) -> Array:
+    """For each row, the square of how far it lies beyond the box, in default steps."""
+    beyond = (y - space.clip(y)) * (1 / space.step)[None]
+    return jnp.sum(beyond * beyond, axis=1)
 
 
 def unfold(space: Space, x: Array) -> Array:
@@ -37,3 +47,8 @@ def unfold(space: Space, x: Array) -> Array:
 
 def _sides(space: Space) -> tuple[Array, Array, Array]:
     return space.lower[None], space.upper[None], space.step[None] / 2
+
+
+def _mirrors(space: Space) -> tuple[Array, Array]:
+    info, (lower, upper, margin) = np.finfo(space.step.dtype), _sides(space)
+    return jnp.maximum(lower - margin, info.min), jnp.minimum(upper + margin, info.max)

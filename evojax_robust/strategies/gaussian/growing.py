@@ -64,7 +64,8 @@ class Growing(Strategy[Search]):
 
     def _tell(self, state: State[Search], told: Told) -> Search:
         learner, part, _, (z, cost, count, wanted) = state.search
-        z, cost, count = z.at[count].set(part), cost.at[count].set(told.cost), (count + 1) % wanted
+        z, cost = z.at[count].set(part), cost.at[count].set(self.method._costs(state, told))
+        count = (count + 1) % wanted
         rows = z.reshape(-1, z.shape[-1])
         learner = lax.cond(
             count == 0,

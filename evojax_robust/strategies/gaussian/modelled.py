@@ -201,6 +201,6 @@ def _change_of_coordinates(space: Space, old: Normal, new: Normal) -> tuple[Arra
     assert old.shape is not None
     assert new.shape is not None
     ratio = jnp.where(space.lower < space.upper, new.scale / old.scale, 1)
-    shift = (new.mean - old.mean) / old.scale
+    shift = (new.mean - old.mean) / (old.facing * old.scale)
     both = solve_lower(old.shape, jnp.column_stack([shift, ratio[:, None] * new.shape]))
     return both[:, 0], both[:, 1:]

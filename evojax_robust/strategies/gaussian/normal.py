@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from evojax_robust.core import status
 from evojax_robust.core.space import Space
-from evojax_robust.strategies.gaussian.folding import fold
+from evojax_robust.strategies.gaussian.folding import fold, overshoot, unmirrored
 
 #: How many times its first value a deviation may grow before the search counts as diverged.
 _MOST_GROWTH = 1e20
@@ -33,16 +33,26 @@ def solve_lower(factor: Array, right: Array) -> Array:
 
 
 class Normal(NamedTuple):
-    """y = mean + scale ⊙ (shape z) for a standard normal z; `fold` takes y into the box."""
+    """y = mean + facing ⊙ scale ⊙ (shape z) for a standard normal z; `fold` takes y into the box."""
 
     mean: Array  # m, [n]
     scale: Array  # the deviation of each coordinate, σ √Cᵢᵢ, [n]
     shape: Array | None  # [n, n], lower triangular with rows of length 1; None if separable
     first_scale: Array  # [n]
+    facing: Array  # ±1, [n]: it turns whenever the mean passes through a mirror
 
     def points(self, space: Space, z: Array) -> Array:
         """The points of the box at the rows of `z`."""
         return fold(space, self.mean[None] + self._offsets(z))
+
+    def overshoot(self, space: Space, z: Array) -> Array:
+        """How far beyond the box the rows of `z` lie."""
+        return overshoot(space, self.mean[None] + self._offsets(z))
+
+    def returned(self, space: Space) -> Self:
+        """The same distribution of points, with the mean out of the mirrors, where it is precise."""
+        (mean,), (turned,) = unmirrored(space, self.mean[None])
+        return self._replace(mean=mean, facing=jnp.where(turned, -self.facing, self.facing))
 
     def centre(self, space: Space) -> Array:
         """The point of the box at the mean."""
@@ -108,4 +118,6 @@ class Normal(NamedTuple):
         ).astype(jnp.int32)
 
     def _offsets(self, z: Array) -> Array:
-        return self.scale[None] * (z if self.shape is None else dot(z, self.shape.T))
+        return (self.facing * self.scale)[None] * (
+            z if self.shape is None else dot(z, self.shape.T)
+        )

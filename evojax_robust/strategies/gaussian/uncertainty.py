@@ -91,9 +91,6 @@ class UHCMAES(CMAES):
             extra=jnp.clip(search.extra * _GROWTH ** jnp.sign(level), 1, jnp.maximum(most, 1)),
         )
 
-    def _reports(self, state: State[Search]) -> dict[str, Array]:
-        return super()._reports(state) | {"repeats": state.repeats[0].astype(state.asked.dtype)}
-
 
 def _second_looks(size: int) -> float:
     """r_λ λ: how many points are observed again, on average."""

@@ -22,7 +22,6 @@ class Pool(NamedTuple):
     cost: Array  # [N_pop]; that of NaN for a member that has not been evaluated
     parents: Array  # int32[n + 1], rows of x
     coefficients: Array  # ζ, float32[N_c, n + 1]
-    expansion: Array  # float32, by which ζ is multiplied
 
     def family(self) -> tuple[Array, Array]:
         """The parents' mean [1, n] and their offsets from it."""
@@ -34,7 +33,7 @@ class Pool(NamedTuple):
     def children(self, space: Space) -> Array:
         """The brood [N_c, n]."""
         mean, offsets = self.family()
-        coefficients = (self.expansion * self.coefficients).astype(mean.dtype)
+        coefficients = self.coefficients.astype(mean.dtype)
         children = mean + jnp.matmul(coefficients, offsets, precision="highest")
         return space.reflect(jnp.where(jnp.isnan(children), mean, children))
 
@@ -49,20 +48,6 @@ class Pool(NamedTuple):
         best = ranking.order(cost)[: len(self.parents)]
         x = self.x.at[self.parents].set(children[best])
         return self._replace(x=x, cost=self.cost.at[self.parents].set(cost[best]))
-
-    def expanded(self, cost: Array, space: Space) -> Self:
-        """With an expansion that follows how far the best children lie to one side.
-
-        That is measured against how far they would by chance. It stops where children would
-        overshoot the box, since their coefficients then no longer say where they are.
-        """
-        size = len(self.parents)
-        moved = size**2 * jnp.var(jnp.mean(self.coefficients[ranking.order(cost)[:size]], axis=0))
-        rate = 1 / (5 * (size - 1))
-        reach = jnp.where(space.is_open[None], 0, jnp.abs(self.family()[1]) / space.step[None])
-        most = jnp.clip(3 / jnp.max(reach), 1, 1e3).astype(jnp.float32)
-        expansion = self.expansion * jnp.sqrt(1 - rate + rate * moved)
-        return self._replace(expansion=jnp.clip(expansion, 1, most))
 
     def scored(self, cost: Array) -> Self:
         """With the costs of the first members."""
@@ -116,4 +101,4 @@ class GapSettings:
         if start.cost is not None:
             cost = cost.at[: len(start.cost)].set(start.cost[:size])
         coefficients = jnp.zeros((offspring, dim + 1), jnp.float32)
-        return Pool(x, cost, jnp.arange(dim + 1, dtype=jnp.int32), coefficients, jnp.float32(1))
+        return Pool(x, cost, jnp.arange(dim + 1, dtype=jnp.int32), coefficients)

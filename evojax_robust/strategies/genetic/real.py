@@ -27,20 +27,16 @@ class RealGA(GapSettings, PopulationStrategy[Pool]):
         offspring: How many children each generation has; by default 5 (n + 1).
         crossover: Children are normal ("rex"), uniform in an ellipsoid ("hex") or uniform in a
             simplex ("spx"), with the parents' mean and covariance.
-        adaptive: Widen the crossover while selection keeps pulling one way (Akimoto et al. 2009).
-            Without it, as in the thesis, the population stalls on a long slope.
         init_step: The deviation of the first population around `x0`, as in `DE`.
     """
 
     crossover: str = dataclasses.field(default="rex", metadata=STATIC)
-    adaptive: bool = dataclasses.field(default=True, kw_only=True, metadata=STATIC)
 
     _multiples = 10, 5
 
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.choice("crossover", self.crossover, CROSSOVERS)
-        checks.flag("adaptive", self.adaptive)
 
     def _init(self, random: Random, space: Space, start: Start) -> tuple[Array, Pool]:
         pool = self._first_pool(random, space, start)
@@ -55,11 +51,11 @@ class RealGA(GapSettings, PopulationStrategy[Pool]):
         return state.replace(asked=asked, search=pool)
 
     def _tell(self, state: State[Pool], told: Told) -> Pool:
-        pool = state.search.expanded(told.cost, state.space) if self.adaptive else state.search
+        pool = state.search
         return lax.cond(
             state.scored,
             lambda: pool.selected(state.asked, told.cost),
-            lambda: state.search.scored(told.cost),
+            lambda: pool.scored(told.cost),
         )
 
     def _members(self, state: State[Pool]) -> tuple[Array, Array]:

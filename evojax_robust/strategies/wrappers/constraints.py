@@ -34,7 +34,7 @@ def _flat(name: str, result: Any, xp: Any) -> Any:
     if not leaves or any(leaf.dtype.kind in "bcOSU" for leaf in leaves):
         raise TypeError(
             f"{name} must return real numbers, not truth values or nothing: for x[0] <= 1 return "
-            f"x[0] - 1. It returned {result!r:.80}."
+            f"x[0] - 1. It returned {[str(leaf.dtype) for leaf in leaves]}."
         )
     return xp.concatenate([leaf.astype(float) for leaf in leaves])
 

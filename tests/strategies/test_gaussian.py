@@ -1,0 +1,251 @@
+"""The Gaussian strategies against NumPy transcriptions of their equations, and at their limits."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+
+import evojax_robust as er
+from evojax_robust.core.space import prepare
+from evojax_robust.strategies.gaussian.folding import fold, unfold
+
+N, START = 5, np.array([1.0, -2, 3, 0.5, 2])
+EXPECTED_LENGTH = np.sqrt(N) * (1 - 1 / (4 * N) + 1 / (21 * N**2))
+
+
+def valley(x):
+    return np.sum(np.arange(1, N + 1) ** 2 * np.cumsum(x, axis=-1) ** 2, axis=-1)
+
+
+def generations(strategy, count=40):
+    """Each generation's points from the best, and the mean and covariance that follow."""
+    state = strategy.init(jax.random.key(0), START)
+    for _ in range(count):
+        x, state = strategy.ask(state)
+        x = np.asarray(x)
+        state = strategy.tell(state, valley(x))
+        mean, scale, shape, *_ = jax.device_get(state.search.learner.normal)
+        factor = scale[:, None] * (np.eye(N) if shape is None else shape)
+        yield x[np.argsort(valley(x))], mean, factor @ factor.T
+
+
+@pytest.mark.parametrize("separable", [False, True])
+def test_cma_follows_the_tutorial(x64, separable):
+    """Hansen 2016, Figure 6, on the covariance itself; C^-1/2 is the Cholesky factor's inverse."""
+    size = 8
+    raw = np.log((size + 1) / 2) - np.log(np.arange(1, size + 1))
+    good, bad = raw[raw > 0], raw[raw < 0]
+    mass, bad_mass = good.sum() ** 2 / (good @ good), bad.sum() ** 2 / (bad @ bad)
+    faster = (N + 2) / 3 if separable else 1
+    c_1 = faster * 2 / ((N + 1.3) ** 2 + mass)
+    c_mu = faster * 2 * (0.25 + mass + 1 / mass - 2) / ((N + 2) ** 2 + mass)
+    scale = min(1 + c_1 / c_mu, 1 + 2 * bad_mass / (mass + 2), (1 - c_1 - c_mu) / (N * c_mu))
+    w = np.r_[good / good.sum(), scale * bad / -bad.sum()]
+    c_s, c_c = (mass + 2) / (N + mass + 3), (4 + mass / N) / (N + 4 + 2 * mass / N)
+
+    m, sigma, cov, p_s, p_c, pauses = START, 0.01, np.eye(N), 0, 0, 0
+    strategy = (er.SepCMAES if separable else er.CMAES)(init_step=sigma)
+    for g, (x, mean, covariance) in enumerate(generations(strategy), 1):
+        y = (x - m) / sigma
+        z = np.linalg.solve(np.linalg.cholesky(cov), y.T).T
+        m = m + sigma * w[:4] @ y[:4]
+        p_s = (1 - c_s) * p_s + np.sqrt(c_s * (2 - c_s) * mass) * w[:4] @ z[:4]
+        length = np.linalg.norm(p_s) / EXPECTED_LENGTH
+        h = length / np.sqrt(1 - (1 - c_s) ** (2 * g)) < 1.4 + 2 / (N + 1)
+        pauses += not h
+        p_c = (1 - c_c) * p_c + h * np.sqrt(c_c * (2 - c_c) * mass) * w[:4] @ y[:4]
+        adjusted = np.where(w > 0, w, w * N / np.maximum(np.sum(z * z, axis=1), 1e-12))
+        cov = (1 + c_1 * (1 - h) * c_c * (2 - c_c) - c_1 - c_mu * w.sum()) * cov
+        cov += c_1 * np.outer(p_c, p_c) + c_mu * (y.T * adjusted) @ y
+        cov = np.diag(np.diag(cov)) if separable else cov
+        sigma *= np.exp(c_s / (1 + c_s) * (length - 1))
+        np.testing.assert_allclose(mean, m, rtol=1e-8)
+        np.testing.assert_allclose(covariance, sigma**2 * cov, rtol=1e-7)
+    assert 0 < pauses < g
+
+
+def utilities(size):
+    raw = np.maximum(0, np.log(size / 2 + 1) - np.log(np.arange(1, size + 1)))
+    return raw, raw / raw.sum() - 1 / size
+
+
+def test_dxnes_follows_algorithm_2_1(x64):
+    size, (raw, w_rank) = 12, utilities(12)
+    alpha, mass = 0.9 + 0.15 * np.log(N), 1 / np.sum((w_rank + 1 / size) ** 2)
+    c = (mass + 2) / ((N + mass + 5) * np.sqrt(N))
+    m, sigma, b, path, phases = START, 0.05, np.eye(N), 0, set()
+    for x, mean, covariance in generations(er.DXNES(size, init_step=sigma), 60):
+        z = np.linalg.solve(sigma * b, (x - m).T).T
+        path = (1 - c) * path + np.sqrt(c * (2 - c) * mass) * w_rank @ z
+        length = np.linalg.norm(path) / EXPECTED_LENGTH
+        phases.add(length >= 1)
+        w, eta_b = w_rank, size / (size + 2 * N**2 + 100)
+        eta_sigma = (1 + size / (size + 2 * N)) / (2 if length >= 0.1 else 1)
+        if length >= 1:
+            w = raw * np.exp(alpha * np.linalg.norm(z, axis=1))
+            w, eta_sigma, eta_b = w / w.sum() - 1 / size, 1, eta_b * (size + 2 * N) / size
+        g_m = (z.T * w) @ z - w.sum() * np.eye(N)
+        g_sigma = np.trace(g_m) / N
+        m = m + sigma * b @ (w @ z)
+        sigma *= np.exp(eta_sigma / 2 * g_sigma)
+        b = b @ scipy.linalg.expm(eta_b / 2 * (g_m - g_sigma * np.eye(N)))
+        np.testing.assert_allclose(mean, m, atol=1e-4 * sigma)
+        np.testing.assert_allclose(covariance, sigma**2 * b @ b.T, atol=1e-4 * sigma**2)
+    assert phases == {True, False}
+
+
+def test_snes_follows_its_equations(x64):
+    m, sigma, w = START, np.full(N, 0.5), utilities(8)[1]
+    for x, mean, covariance in generations(er.SNES(init_step=0.5)):
+        z = (x - m) / sigma
+        m = m + sigma * (w @ z)
+        sigma = sigma * np.exp((3 + np.log(N)) / (10 * np.sqrt(N)) * (w @ (z * z - 1)))
+        np.testing.assert_allclose(mean, m, rtol=1e-9)
+        np.testing.assert_allclose(covariance, np.diag(sigma**2), rtol=1e-9)
+
+
+def test_the_fold_is_smooth_and_the_identity_inside(x64):
+    space, _ = prepare(np.zeros(4), [(-1, 3), (0, None), (None, None), (0, 0)])
+    y = np.linspace(-30, 30, 60_001)[:, None] * np.ones(4)
+    x = np.asarray(fold(space, y))
+    np.testing.assert_allclose(x.min(axis=0), [-1, 0, -30, 0], atol=1e-12)
+    np.testing.assert_allclose(x.max(axis=0), [3, 30, 30, 0], atol=1e-12)
+    inside = (y > [-0.8, 0.05, -np.inf, 1]) & (y < [2.8, np.inf, np.inf, 1])
+    np.testing.assert_array_equal(x[inside], y[inside])
+    assert np.abs(np.diff(x, 2, axis=0)).max() < 2e-5  # a kink would give 1e-3
+    np.testing.assert_allclose(fold(space, unfold(space, x)), x, atol=1e-12)
+
+
+def test_an_optimum_on_the_sides_costs_about_as_much_as_one_inside():
+    def spent(upper):
+        least = 5 * (1 - min(upper, 1)) ** 2
+        bounds = [(-4, upper)] * 5 + [(-4, 4)] * 5
+        options = {"strategy": er.CMAES(), "target": least + 1e-8, "trials": 9}
+        result = er.minimize(lambda x: jnp.sum((x - 1) ** 2), bounds=bounds, **options)
+        assert set(result.status) == {"target"}
+        return np.median(result.evaluations)
+
+    assert spent(0.5) < 1.3 * spent(4)
+
+
+@pytest.mark.parametrize("strategy", [er.CMAES(), er.DXNES()], ids=["CMAES", "DXNES"])
+def test_a_rotated_ellipsoid_is_solved_in_float32(strategy):
+    problem = er.problems.rotated(er.problems.ellipsoid(10))
+    result = er.minimize(
+        problem, strategy=strategy, target=1e-8, trials=5, dtype="float32", evaluations=30_000
+    )
+    assert set(result.status) == {"target"}
+
+
+def landscapes(x):
+    """Chosen by the last coordinate, which is fixed, so that one compilation serves all."""
+    bowl, y = jnp.sum(x[:-1] ** 2), x[:-1]
+    scrambled = jax.lax.bitcast_convert_type(jnp.sum(y), jnp.int32) * 1664525 >> 8
+    cases = bowl, 1e-30 * bowl, -y[0], (y[0] + y[1]) ** 2, scrambled.astype(x.dtype), 0 * bowl
+    return jnp.stack(cases)[x[-1].astype(int)]
+
+
+def run(case, strategy, **options):
+    x0, bounds = np.float32([1, 2, 3, case]), [(None, None)] * 3 + [(case, case)]
+    return er.minimize(landscapes, x0, bounds=bounds, strategy=strategy, trials=4, **options)
+
+
+def test_stop_criteria():
+    strategy = er.CMAES()
+    assert set(run(0, strategy).status) == set(run(5, strategy).status) == {"converged"}
+    assert run(0, strategy).fun.max() < 1e-11
+    assert np.abs(run(1, strategy).x[:, :3]).max() < 1e-3  # a small scale is not convergence
+    assert set(run(2, strategy).status) <= {"diverged", "ill_conditioned"}
+    assert "stagnated" in set(run(4, strategy, generations=5000).status)
+    assert run(0, er.CMAES(function_tolerance=0, step_tolerance=0)).fun.max() < 1e-30
+
+
+@pytest.mark.parametrize("strategy", [er.CMAES(), er.DXNES()], ids=["CMAES", "DXNES"])
+def test_a_degenerate_covariance_is_reported_and_never_spreads_nan(strategy):
+    @jax.jit
+    def search(case):
+        def generation(state, _):
+            x, state = strategy.ask(state)
+            state = strategy.tell(state, jax.vmap(lambda y: landscapes(jnp.append(y, case)))(x))
+            return state, (jnp.isfinite(x).all(), state.stopped)
+
+        state = strategy.init(jax.random.key(0), np.float32([1, 2, 3]))
+        return jax.lax.scan(generation, state, length=5000)
+
+    for case in range(6):
+        state, (finite, stopped) = search(np.float32(case))
+        assert finite.all()
+        assert stopped.any()
+        assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(state))
+
+
+def test_a_ridge_too_narrow_for_the_dtype_is_ill_conditioned():
+    strategy = er.CMAES(function_tolerance=0, step_tolerance=0)
+    assert "ill_conditioned" in set(run(3, strategy).status)
+
+
+@pytest.mark.parametrize("strategy", [er.CMAES(), er.DXNES(), er.Restart(), er.DXNESUE()])
+def test_a_full_covariance_that_cannot_fit_is_refused(strategy, compilations):
+    with pytest.raises(ValueError, match="GB of memory.*SepCMAES"):
+        er.minimize(jnp.sum, np.zeros(1_000_000, np.float32), strategy=strategy)
+    assert not [name for name in compilations if "start" in name or "advance" in name]
+
+
+@pytest.mark.parametrize("strategy", [er.SepCMAES(), er.SNES()], ids=["SepCMAES", "SNES"])
+def test_separable_states_are_linear(strategy):
+    state = jax.eval_shape(strategy.init, jax.random.key(0), np.zeros(100_000, np.float32))
+    assert sum(leaf.size for leaf in jax.tree.leaves(state)) < 3 * state.asked.size
+
+
+def test_a_start_is_evaluated_and_a_population_sets_the_spread():
+    strategy, members = er.CMAES(), np.float32([[0, 10], [2, 10.2], [4, 9.8]])
+    x, state = strategy.ask(strategy.init(jax.random.key(0), er.Population(members)))
+    np.testing.assert_array_equal(x[:3], members)
+    np.testing.assert_allclose(state.search.learner.normal.mean, [2, 10], rtol=1e-6)
+    np.testing.assert_allclose(state.search.learner.normal.scale, members.std(axis=0), rtol=1e-5)
+
+
+def test_restarts_double_the_population_and_solve_rastrigin():
+    problem = er.problems.shifted(er.problems.rastrigin(5))
+    options = {"evaluations": 150_000, "target": 1e-8, "trials": 8}
+    record = ["restarts", "population_size"]
+    result = er.minimize(problem, strategy=er.Restart(doublings=4), record=record, **options)
+    assert set(result.status) == {"target"}
+    restarts, size = (result.history[name] for name in record)
+    np.testing.assert_array_equal(size, 8 * 2 ** np.minimum(restarts, 4))
+    assert np.nanmax(restarts) >= 3
+    np.testing.assert_array_equal(result.evaluations, 8 * result.generations)
+
+
+def test_a_gathered_generation_is_one_of_the_larger_population(x64):
+    grown, whole = er.Restart(er.CMAES(4))._at(1), er.CMAES(8)
+    state, parts = grown.init(jax.random.key(0), START), []
+    for _ in range(2):
+        x, state = grown.ask(state)
+        parts.append((state.search.z, valley(np.asarray(x))))
+        state = grown.tell(state, parts[-1][1])
+    z, fitness = map(np.concatenate, zip(*parts, strict=True))
+    other = whole.ask(whole.init(jax.random.key(0), START))[1]
+    other = whole.tell(other.replace(search=other.search._replace(z=z)), fitness)
+    for ours, theirs in zip(state.search.learner.normal, other.search.learner.normal, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: er.DXNES(7), "population must be even"),
+        (lambda: er.CMAES(1), "population must be a whole number of at least 2"),
+        (lambda: er.SNES(init_step=0), "init_step must be"),
+        (lambda: er.CMAES(step_tolerance=-1), "step_tolerance must be"),
+        (lambda: er.UHCMAES(max_repeats=0), "max_repeats must be 1 or more"),
+        (lambda: er.DXNESUE(model_error=1), "model_error must be"),
+        (lambda: er.DXNESCC(min_feasibility=70), "min_feasibility must be a probability"),
+        (lambda: er.Restart(er.CMAES), r"write CMAES\(\)"),
+        (lambda: er.Restart(doublings=99), "doublings must be at most"),
+    ],
+)
+def test_bad_settings(build, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        build()
