@@ -13,7 +13,7 @@ from evojax_robust.problems.pendulum import _motion
 KEYS = jax.random.split(jax.random.key(0), 20_000)
 
 
-def observe(problem, x, count=len(KEYS)):
+def observe(problem, x, count=None):
     return jax.device_get(jax.jit(jax.vmap(problem, (None, 0)))(np.asarray(x), KEYS[:count]))
 
 

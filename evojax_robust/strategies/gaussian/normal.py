@@ -33,7 +33,7 @@ def solve_lower(factor: Array, right: Array) -> Array:
 
 
 class Normal(NamedTuple):
-    """y = mean + facing ⊙ scale ⊙ (shape z) for a standard normal z; `fold` takes y into the box."""
+    """y = mean + facing ⊙ scale ⊙ (shape z) for a standard normal z; `fold` puts y in the box."""
 
     mean: Array  # m, [n]
     scale: Array  # the deviation of each coordinate, σ √Cᵢᵢ, [n]
@@ -50,7 +50,7 @@ class Normal(NamedTuple):
         return overshoot(space, self.mean[None] + self._offsets(z))
 
     def returned(self, space: Space) -> Self:
-        """The same distribution of points, with the mean out of the mirrors, where it is precise."""
+        """The same distribution of points, with the mean back from the mirrors, for precision."""
         (mean,), (turned,) = unmirrored(space, self.mean[None])
         return self._replace(mean=mean, facing=jnp.where(turned, -self.facing, self.facing))
 
