@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from tables import show
 
 import evojax_robust as er
 
@@ -24,14 +25,6 @@ def agrees(values, mean, deviation, digits):
     error = np.hypot(values.std(ddof=1), deviation) / np.sqrt(len(values))
     rounding = 0.5 * 10.0 ** (np.floor(np.log10(mean)) + 1 - digits) if mean else 0
     return abs(values.mean() - mean) <= 3 * error + rounding
-
-
-def show(cells):
-    """Print {(row, column): text} as a Markdown table."""
-    rows, columns = (list(dict.fromkeys(key[i] for key in cells)) for i in (0, 1))
-    print("| |", " | ".join(columns), "|\n|" + "---|" * (1 + len(columns)))
-    for row in rows:
-        print("|", row, "|", " | ".join(cells[row, column] for column in columns), "|")
 
 
 def bold_unless(condition, text):

@@ -1,9 +1,10 @@
 """Black-box optimisation by evolution, in JAX.
 
-The public API is what this module, `problems`, `diagnostics` and `analysis` list in `__all__`.
+The public API is what this module, `problems`, `diagnostics`, `analysis` and `interop` list in
+`__all__`.
 """
 
-from evojax_robust import analysis, diagnostics, problems
+from evojax_robust import analysis, diagnostics, interop, problems
 from evojax_robust.core.bounds import Box
 from evojax_robust.core.space import Population
 from evojax_robust.engine.minimize import minimize
@@ -23,6 +24,7 @@ from evojax_robust.strategies import (
     HDCGA,
     JADE,
     LSHADE,
+    PGPE,
     REP,
     RES,
     SHADE,
@@ -31,12 +33,14 @@ from evojax_robust.strategies import (
     Accelerate,
     Constrained,
     OnePlusOne,
+    OpenES,
     Perturb,
     RealGA,
     Resample,
     Restart,
     SepCMAES,
     SimpleGA,
+    Stepwise,
 )
 
 __all__ = [
@@ -52,6 +56,7 @@ __all__ = [
     "HDCGA",
     "JADE",
     "LSHADE",
+    "PGPE",
     "REP",
     "RES",
     "SHADE",
@@ -61,6 +66,7 @@ __all__ = [
     "Box",
     "Constrained",
     "OnePlusOne",
+    "OpenES",
     "Perturb",
     "Population",
     "Problem",
@@ -69,8 +75,10 @@ __all__ = [
     "Restart",
     "SepCMAES",
     "SimpleGA",
+    "Stepwise",
     "analysis",
     "diagnostics",
+    "interop",
     "load",
     "minimize",
     "problems",

@@ -8,7 +8,7 @@ import typer
 import xarray
 
 from evojax_robust import analysis
-from evojax_robust.analysis.plots import convergence_figure
+from evojax_robust.analysis.plots import convergence_figure, solutions_figure
 from evojax_robust.analysis.summary import summary
 from evojax_robust.engine import records, store
 from evojax_robust.studies import reader
@@ -32,13 +32,16 @@ def run(
     data: Annotated[
         Path | None, typer.Option(help="The CEC 2015 organisers' folder or zip.")
     ] = None,
+    full: Annotated[
+        bool, typer.Option("--full", help="Run at the size in the study's table [full].")
+    ] = False,
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace the results of a different study.")
     ] = False,
 ) -> None:
     """Run a study, print a summary, and write its results and convergence plots."""
     try:
-        chosen = reader.read(study, data)
+        chosen = reader.read(study, data, full)
     except reader.StudyError as error:
         _fail(str(error))
     folder = out or Path("results") / chosen.name
@@ -84,6 +87,9 @@ def _plot(study: reader.Study, results: xarray.Dataset, folder: Path) -> list[Pa
     paths |= {name: folder / f"{name}.png" for name in curves if name not in records.ALWAYS}
     for y, path in paths.items():
         convergence_figure(results, x, y).savefig(path, dpi=130)
+    if figure := solutions_figure(results, study.sweep.problems):
+        paths["solutions"] = folder / "solutions.png"
+        figure.savefig(paths["solutions"], dpi=130)
     return list(paths.values())
 
 
@@ -95,6 +101,8 @@ def _holds_other_results(folder: Path, study: reader.Study) -> bool:
     except (OSError, ValueError):
         return True
     labels = study.sweep.axes["problem"].tolist()  # they differ with and without --data
+    if old.sizes.get("trial") != study.sweep.settings.trials:  # with and without --full
+        return True
     return old.attrs.get("study") != study.text or old["problem"].values.tolist() != labels
 
 

@@ -1,9 +1,10 @@
-"""Statistical comparisons of a sweep's results, as tables."""
+"""Statistical comparisons of a sweep's results, as tables; and pictures of solutions."""
 
 from evojax_robust.analysis.mean_ranks import friedman
 from evojax_robust.analysis.observations import by_evaluations
+from evojax_robust.analysis.pictures import draw
 from evojax_robust.analysis.rank_sum import compare
 from evojax_robust.analysis.run_length import success
 from evojax_robust.analysis.table import Table
 
-__all__ = ["Table", "by_evaluations", "compare", "friedman", "success"]
+__all__ = ["Table", "by_evaluations", "compare", "draw", "friedman", "success"]

@@ -10,10 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from evojax_robust.analysis.observations import by_evaluations
+from evojax_robust.analysis.pictures import can_draw, draw
 from evojax_robust.analysis.summary import combinations, grid_names, quantiles
+from evojax_robust.problems.problem import Problem
 
-_MOST_POINTS = 1500
-_SHARES = "true_feasibility", "noise_share"
+_MOST_POINTS, _MOST_PICTURES = 1500, 16
+_LINEAR = "true_feasibility", "noise_share", "count", "restarts"
 _LINE_STYLES = "-", "--", "-.", ":"
 
 
@@ -35,7 +37,7 @@ def convergence_figure(data: xr.Dataset, x: str = "generation", y: str = "best")
     axes = figure.subplots(rows, columns, squeeze=False, sharey="row" if varied else False).ravel()
     for ax, panel in zip(axes, panels, strict=False):
         shown = data[[y, "evaluations"]].sel(problem=panel["problem"])
-        floor = -np.inf if y in _SHARES else _set_scale(ax, shown[y].values)
+        floor = -np.inf if y in _LINEAR else _set_scale(ax, shown[y].values)
         if x == "evaluations" and "true_value" in data:  # under noise, progress is a power law
             ax.set_xscale("log")
         for number, curve in enumerate(curves):
@@ -63,6 +65,24 @@ def convergence_figure(data: xr.Dataset, x: str = "generation", y: str = "best")
     return figure
 
 
+def solutions_figure(data: xr.Dataset, problems: dict[str, Problem]) -> Figure | None:
+    """The median trial's solution for each strategy and grid point, where there is a picture."""
+    cells = combinations(data, ["problem", "strategy", *grid_names(data)])
+    panels = [cell for cell in cells if can_draw(problems[cell["problem"]])][:_MOST_PICTURES]
+    if not panels:
+        return None
+    columns = min(len(panels), 4)
+    rows = math.ceil(len(panels) / columns)
+    figure = Figure(figsize=(3.4 * columns, 3.6 * rows), layout="constrained")
+    for number, panel in enumerate(panels, 1):
+        trials, ax = data[["fun", "x"]].sel(panel), figure.add_subplot(rows, columns, number)
+        x = trials["x"].values[np.argsort(trials["fun"].values)[(data.sizes["trial"] - 1) // 2]]
+        draw(problems[panel["problem"]], x[~np.isnan(x)], ax)
+        varied = [str(value) for name, value in panel.items() if data.sizes[name] > 1]
+        ax.set_title(", ".join(varied), parse_math=False, fontsize="medium")
+    return figure
+
+
 def _set_scale(ax: Axes, values: np.ndarray) -> float:
     """Choose the scale for `values`, and return the height at which to draw an exact zero."""
     finite = values[np.isfinite(values)]
@@ -70,10 +90,12 @@ def _set_scale(ax: Axes, values: np.ndarray) -> float:
     if not np.isfinite(smallest):
         return -np.inf
     if finite.min() < 0:
+        if finite.max() < -10 * finite.min():
+            return -np.inf
         ax.set_yscale("symlog", linthresh=max(smallest, 1e-6 * -finite.min()))
         return -np.inf
     ax.set_yscale("log")
-    floor = float(smallest) / 10
+    floor = max(float(smallest) / 10, 1e-300)
     if finite.min() == 0:
         _note(ax, floor, "exactly 0")
     return floor
@@ -81,7 +103,8 @@ def _set_scale(ax: Axes, values: np.ndarray) -> float:
 
 def _note(ax: Axes, height: float, text: str) -> None:
     where = ax.get_yaxis_transform()
-    ax.text(0.99, height, text, transform=where, ha="right", va="bottom", size="small", c="0.3")
+    style: dict[str, Any] = {"ha": "right", "va": "bottom", "size": "small", "color": "0.3"}
+    ax.text(0.99, height, text, transform=where, clip_on=True, in_layout=False, **style)
 
 
 def _draw(ax: Axes, trials: xr.Dataset, x: str, y: str, floor: float, number: int) -> None:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 
 @jax.jit
@@ -44,6 +45,18 @@ def totals(*vectors: Array) -> list[Array]:
     """The sum of each vector, in one loop; `jnp.sum` would take two for each."""
     zeros = [jnp.zeros((), vector.dtype) for vector in vectors]
     return lax.reduce(list(vectors), zeros, lambda a, b: list(map(jnp.add, a, b)), (0,))
+
+
+def high_product(a: Array, b: ArrayLike) -> Array:
+    """The upper 32 bits of the product of two uint32."""
+    if jax.__version_info__ >= (0, 12) or jax.device_count() == 1:
+        return lax.mulhi(a, b)
+    # JAX 0.10 cannot compile `mulhi` into a program that spans devices: multiply the halves.
+    half, low = np.uint32(16), np.uint32(0xFFFF)
+    b = jnp.asarray(b)
+    middle = (a >> half) * (b & low) + ((a & low) * (b & low) >> half)
+    carry = ((a & low) * (b >> half) + (middle & low)) >> half
+    return (a >> half) * (b >> half) + (middle >> half) + carry
 
 
 def _scatter_nothing(x: Array) -> Array:

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from evojax_robust.core import models
 from evojax_robust.core.pytree import STATIC, is_traced, pytree_dataclass
 
 PyTree = Any
@@ -46,11 +47,13 @@ class Layout:
         if any(_is_kind(leaf, jnp.complexfloating) for leaf in leaves):
             raise TypeError("x0 is complex; pass its real and imaginary parts as real arrays.")
         given = [jax.dtypes.canonicalize_dtype(d) for d in float_dtypes(leaves)]
+        is_setting = models.settings(as_solution(solution)) if given else [False] * len(leaves)
         default = max(given, key=lambda d: d.itemsize, default=jax.dtypes.canonicalize_dtype(float))
         flat = np.dtype(dtype or (default if default.itemsize >= 4 else np.float32))
         searched, objects, arrays = [], [], {}
         for position, leaf in enumerate(leaves):
-            if _is_kind(leaf, jnp.floating) or (not given and _is_kind(leaf, jnp.integer)):
+            is_real = _is_kind(leaf, jnp.floating) or (not given and _is_kind(leaf, jnp.integer))
+            if is_real and not is_setting[position]:
                 own = dtype is None and float_dtypes([leaf])
                 kept = jax.dtypes.canonicalize_dtype(leaf.dtype) if own else flat
                 searched.append(_Searched(position, np.shape(leaf), kept))
@@ -84,16 +87,26 @@ class Layout:
     def unflatten(self, flat: Any) -> PyTree:
         """The solutions in `flat` [..., size]; every array leaf gains its leading axes."""
         xp: Any = np if isinstance(flat, np.ndarray) else jnp
-        batch, start = flat.shape[:-1], 0
+        batch = flat.shape[:-1]
         leaves = dict(self.objects)
         for position, array in self.arrays.items():
             is_key = _is_kind(array, jax.dtypes.prng_key)
             leaves[position] = (jnp if is_key else xp).broadcast_to(array, batch + array.shape)
-        for position, shape, dtype in self.searched:
-            stop = start + math.prod(shape)
-            leaves[position] = flat[..., start:stop].reshape(batch + shape).astype(dtype)
-            start = stop
+        for leaf, part in self._parts(flat):
+            leaves[leaf.position] = xp.asarray(part, leaf.dtype)
         return self.treedef.unflatten(leaves[i] for i in range(len(leaves)))
+
+    def searched_tree(self, flat: Array) -> PyTree:
+        """One solution's searched leaves, unrounded, with None in the places of the others."""
+        parts = {leaf.position: part for leaf, part in self._parts(flat)}
+        return self.treedef.unflatten(map(parts.get, range(self.treedef.num_leaves)))
+
+    def _parts(self, flat: Any) -> Iterator[tuple[_Searched, Any]]:
+        start = 0
+        for leaf in self.searched:
+            stop = start + math.prod(leaf.shape)
+            yield leaf, flat[..., start:stop].reshape(flat.shape[:-1] + leaf.shape)
+            start = stop
 
     def spread(self, name: str, value: PyTree, missing: float = np.nan) -> Any:
         """One number for each coordinate, from a scalar, a flat vector or a (prefix) pytree.

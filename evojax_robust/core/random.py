@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from evojax_robust.core.kernels import materialize
+from evojax_robust.core.kernels import high_product, materialize
 from evojax_robust.core.pytree import pytree_dataclass
 
 Words = tuple[Array, Array, Array, Array]
@@ -31,9 +31,9 @@ def philox(key: Array, counter: Words, rounds: int = 7) -> Words:
     for i in range(rounds):
         k0, k1 = (key[j] + np.uint32(i * _KEY_INCREMENTS[j] % 2**32) for j in (0, 1))
         a, b, c, d = (
-            lax.mulhi(c, _MULTIPLIERS[1]) ^ b ^ k0,
+            high_product(c, _MULTIPLIERS[1]) ^ b ^ k0,
             c * _MULTIPLIERS[1],
-            lax.mulhi(a, _MULTIPLIERS[0]) ^ d ^ k1,
+            high_product(a, _MULTIPLIERS[0]) ^ d ^ k1,
             a * _MULTIPLIERS[0],
         )
     return a, b, c, d

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from evojax_robust.core.kernels import elementwise
+from evojax_robust.core.kernels import elementwise, high_product
 
 _NORMAL_NUMERATOR = 1.25331116, 1.61096579, 0.446909604, 0.0243391721, 0.000118144161
 _NORMAL_DENOMINATOR = 1.0, 1.78523218, 0.821907579, 0.0954331938, 0.00182661601
@@ -38,7 +38,7 @@ def decide(u: Array, probability: Array) -> tuple[Array, Array]:
 
 def integer(word: Array, size: ArrayLike) -> Array:
     """Uniform on 0, ..., size - 1, as int32, with a bias below size / 2**32."""
-    return lax.mulhi(word, jnp.asarray(size).astype(jnp.uint32)).astype(jnp.int32)
+    return high_product(word, jnp.asarray(size).astype(jnp.uint32)).astype(jnp.int32)
 
 
 def normal(word: Array) -> Array:

@@ -1,5 +1,6 @@
 """The search space and the starting points, flat and checked."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ from jax.typing import DTypeLike
 from evojax_robust.core import ranking, samplers
 from evojax_robust.core.bounds import Box, Pairs, as_box, template
 from evojax_robust.core.layout import Layout, PyTree, as_solution
-from evojax_robust.core.pytree import is_traced, pytree_dataclass
+from evojax_robust.core.pytree import STATIC, is_traced, pytree_dataclass
 from evojax_robust.core.random import FIRST_POPULATION, Random, indices
 
 
@@ -37,6 +38,7 @@ class Space:
     upper: Array  # [n]
     step: Array  # [n], a tenth of the box's width or, where it is open, of max(|x0|, 1)
     is_open: Array  # bool[n], whether either side is missing
+    bounded: bool = dataclasses.field(metadata=STATIC)  # whether any bounds were given
 
     def clip(self, points: Array) -> Array:
         """The nearest points [members, n] inside the box."""
@@ -46,6 +48,12 @@ class Space:
         """Points uniform in the box, from random words [members, n]."""
         share = samplers.uniform(words).astype(self.layout.dtype)
         return self.clip((1 - share) * self.lower[None] + share * self.upper[None])
+
+    def wide_step(self, init_step: PyTree) -> Array:
+        """The deviation of one distribution that should cover the box: a quarter of its width."""
+        if init_step is not None:
+            return self.spread("init_step", init_step)
+        return jnp.where(self.is_open, self.step, 2.5 * self.step)
 
     def broad_step(self, init_step: PyTree) -> Array:
         """The spread of a first population that cannot widen fast: max(|x0|, 1) where open."""
@@ -119,7 +127,7 @@ def prepare(x0: PyTree, bounds: Any, dtype: DTypeLike | None = None) -> tuple[Sp
     largest = layout.round_like_leaves(np.full(layout.size, np.finfo(float).max), -np.inf)
     lower, upper = xp.maximum(lower, -largest), xp.minimum(upper, largest)
     lower, upper, step = (jnp.asarray(a, layout.dtype) for a in (lower, upper, step))
-    space = Space(layout, lower, upper, step, jnp.asarray(is_open))
+    space = Space(layout, lower, upper, step, jnp.asarray(is_open), bounds is not None)
 
     if points is None:
         return space, Start(None, None)

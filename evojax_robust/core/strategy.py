@@ -226,6 +226,15 @@ def require_strategy(strategy: Any) -> None:
         raise TypeError(f"strategy must be a strategy such as RES(), got {strategy!r:.80}.")
 
 
+def require_population(strategy: Any) -> None:
+    """Refuse anything but an instance of a strategy that breeds from members."""
+    if not isinstance(strategy, PopulationStrategy):
+        raise TypeError(
+            "strategy must be an instance of a strategy that keeps a population, such as DE() "
+            f"or RES(); got {strategy!r:.80}."
+        )
+
+
 def fresh(random: Random, space: Space, first: Array, search: Search) -> State[Search]:
     """The state of a search that has been told nothing."""
     return State(

@@ -8,7 +8,7 @@ import numpy as np
 from evojax_robust.core import ranking, status
 from evojax_robust.engine import loop, records
 from evojax_robust.engine.job import Job
-from evojax_robust.engine.objective import Observed
+from evojax_robust.engine.objective import Objective, Observed
 from evojax_robust.engine.report import Report
 from evojax_robust.engine.verdict import final_repeats, verdict
 
@@ -80,7 +80,8 @@ class Batch:
         job = self.job
         keys = np.stack([job.settings.key(number) for number in self.numbers])
         args = job.strategy, job.limits, job.task.space, job.task.given
-        return job.call(loop.start, (job.wide,), *args, keys if job.wide else keys[0])
+        trials = job.call(loop.start, (job.wide,), *args, keys if job.wide else keys[0])
+        return job.settings.spread.everywhere(trials)
 
     def _run(self, count: int) -> Any:
         job, strategy = self.job, self.job.strategy
@@ -89,13 +90,15 @@ class Batch:
             return job.call(loop.advance, (job.plan,), *args, donate=True)
         asked = job.call(loop.ask, (), strategy, self._trials)
         state = asked.state
-        observed = self._observe_on_host(state.asked, state.repeats, state.random)
+        observed = self._observe_on_host(
+            job.task.objective, state.asked, state.repeats, state.random
+        )
         return job.call(loop.tell, (job.plan,), strategy, job.limits, asked, observed)
 
-    def _observe_on_host(self, *args: Any) -> Observed:
+    def _observe_on_host(self, objective: Objective, *args: Any) -> Observed:
         """Observations with shares, flags or not: a plain function may return one only at times."""
         task, executor = self.job.task, self.job.settings.executor
-        fitness, feasible = task.objective.observe_on_host(executor, task.space.layout, *args)
+        fitness, feasible = objective.observe_on_host(executor, task.space.layout, *args)
         self._flagged |= feasible is not None
         return Observed(fitness, np.ones_like(fitness) if feasible is None else feasible)
 
@@ -158,7 +161,8 @@ class Batch:
         if job.settings.jit:
             return job.call(loop.judge, (job.plan,), self._trials, x, repeats)
         points = np.broadcast_to(x, (len(repeats), len(x)))
-        return self._observe_on_host(points, repeats, self._trials.state.random.advance())
+        objective, random = job.task.objective.independent(), self._trials.state.random.advance()
+        return self._observe_on_host(objective, points, repeats, random)
 
     def _collected(self, name: str) -> np.ndarray:
         """A record as [trial, generation, ...]; a diagnostic is NaN once its trial has stopped."""

@@ -46,7 +46,9 @@ def run(
 
     total = sum(len(batch.numbers) for group in batches for batch in group)
     # A plain Python objective need not be thread-safe, so it runs in the caller's thread.
-    threads = min(placement.cores(), sum(map(len, batches))) if jobs[0].settings.jit else 1
+    # Nor may two programs that each span the devices run at once: they would wait for each other.
+    alone = not jobs[0].settings.jit or jobs[0].settings.spread.devices
+    threads = 1 if alone else min(placement.cores(), sum(map(len, batches)))
     with _Runner(total, threads, progress) as runner:
         if callback is None:
             runner.run(_compiled(batches), None)

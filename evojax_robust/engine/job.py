@@ -14,6 +14,7 @@ from evojax_robust.core.space import Population, Space, Start, prepare
 from evojax_robust.core.strategy import Strategy, require_strategy
 from evojax_robust.engine import loop, placement, records
 from evojax_robust.engine.objective import Objective
+from evojax_robust.engine.spreading import Spread
 from evojax_robust.engine.stopping import FEASIBILITY_OBSERVATIONS, FINAL_OBSERVATIONS, Budget
 from evojax_robust.problems.problem import COMPANIONS, Problem
 
@@ -34,6 +35,7 @@ class Settings:
     executor: Executor | None
     schedule: records.Schedule
     thin: int
+    spread: Spread
 
     @classmethod
     def checked(
@@ -50,6 +52,8 @@ class Settings:
         executor: Executor | None = None,
         record: records.RecordArgument = None,
         thin: int = 1,
+        batch_size: int | None = None,
+        shard_population: bool = False,
     ) -> Self:
         """Validate the user's arguments."""
         checks.flag("maximize", maximize)
@@ -62,7 +66,10 @@ class Settings:
         trials = None if trials is None else checks.count("trials", trials)
         schedule = records.schedule(record, budget.generations)
         thin = checks.count("thin", thin)
-        return cls(budget, trials, _entropy(seed), maximize, dtype, jit, executor, schedule, thin)
+        spread = Spread.checked(batch_size, shard_population, jit)
+        return cls(
+            budget, trials, _entropy(seed), maximize, dtype, jit, executor, schedule, thin, spread
+        )
 
     def kept_generations(self, last: int) -> np.ndarray:
         """The generations that stay in a history: the first, each `thin`-th, and the last."""
@@ -92,7 +99,12 @@ class Task:
         with jax.enable_x64(x64):
             space, given = prepare(x0, problem.bounds, dtype)
             objective = Objective.checked(
-                problem, space.layout, settings.maximize, settings.jit, settings.schedule
+                problem,
+                space.layout,
+                settings.maximize,
+                settings.jit,
+                settings.schedule,
+                settings.spread,
             )
         return cls(objective, space, given, x64)
 

@@ -151,7 +151,8 @@ def judge(plan: Plan, trials: Trial, x: Array, repeats: Array) -> Observed:
 
     def one(state: State[Any], x: Array) -> Observed:
         points = jnp.broadcast_to(x, (len(repeats), len(x)))
-        return plan.objective.observe(state.space.layout, points, repeats, state.random.advance())
+        objective = plan.objective.independent()
+        return objective.observe(state.space.layout, points, repeats, state.random.advance())
 
     return _each(plan.wide, one)(trials.state, x)
 

@@ -69,6 +69,8 @@ def minimize(
     dtype: DTypeLike | None = None,
     jit: bool = True,
     executor: Executor | None = None,
+    batch_size: int | None = None,
+    shard_population: bool = False,
     record: RecordArgument = None,
     callback: Callable[[Result], object] | None = None,
     progress: bool | None = None,
@@ -96,6 +98,8 @@ def minimize(
         dtype: "float32" or "float64". By default that of `x0`, else float64 (float32 on TPU).
         jit: `False` calls the objective as plain Python, on NumPy arrays, one solution at a time.
         executor: With `jit=False`, evaluates each generation in parallel.
+        batch_size: Evaluate at most this many members at once on a device, to bound memory.
+        shard_population: Share each generation's evaluations among all local devices.
         record: Names to add to `history`; or a mapping from each name to the generations (counted
             from 1) at which to record it, `None` meaning all.
         callback: Called with the result so far after each hundredth of the budget, and at least
@@ -112,6 +116,8 @@ def minimize(
         dtype=dtype,
         jit=jit,
         executor=executor,
+        batch_size=batch_size,
+        shard_population=shard_population,
         record=record,
     )
     task = Task.checked(as_problem(objective, x0, bounds), settings)

@@ -18,6 +18,7 @@ from evojax_robust.core.kernels import materialize
 from evojax_robust.core.layout import Layout, PyTree
 from evojax_robust.core.pytree import is_tracing_failure
 from evojax_robust.core.random import OBSERVATIONS, Random
+from evojax_robust.engine.spreading import Spread
 from evojax_robust.problems.problem import COMPANIONS, Problem
 
 
@@ -37,12 +38,20 @@ class Objective:
     stochastic: bool
     fingerprint: str  # of all that is traced
     truths: tuple[str, ...]  # those of "true_value" and "true_feasibility" that are to be recorded
+    common_noise: bool
+    spread: Spread
     flops: float  # XLA's estimate for one evaluation
     flagged: bool  # whether it is known to return (value, feasible); outside JAX it never is
 
     @classmethod
     def checked(
-        cls, problem: Problem, layout: Layout, maximize: bool, jit: bool, records: Iterable[str]
+        cls,
+        problem: Problem,
+        layout: Layout,
+        maximize: bool,
+        jit: bool,
+        records: Iterable[str],
+        spread: Spread,
     ) -> Self:
         """Check the problem's signature and, if `jit`, that it traces to a real scalar."""
         _check_signature(problem)
@@ -57,6 +66,8 @@ class Objective:
             stochastic=problem.stochastic,
             fingerprint=" ".join(digest for digest, _ in traced),
             truths=truths,
+            common_noise=problem.common_noise,
+            spread=spread,
             flops=(traced[-1][1].cost_analysis() or {}).get("flops", 0.0) if jit else 0.0,
             flagged=jit and traced[-1][1].out_info[1] is not None,
         )
@@ -64,21 +75,21 @@ class Objective:
     def observe(self, layout: Layout, points: Array, repeats: Array, random: Random) -> Observed:
         """`repeats` observations of each of `points`."""
 
-        def one(x: Array, key: Array | None) -> tuple[Array, Array | None]:
+        def one(layout: Layout, x: Array, key: Array | None) -> tuple[Array, Array | None]:
             result = self.problem(layout.unflatten(x), None if key is None else _typed(key))
             value, flag = _read(result, jnp)
             return self.sign * value.astype(layout.dtype), flag
 
         def add(repeat: Array, sums: tuple[Array, Any]) -> tuple[Array, Any]:
-            keys = _keys(random, repeat, len(points)) if self.stochastic else None
-            values, flags = jax.vmap(one)(points, keys)
+            keys = self._keys(random, repeat, len(points))
+            values, flags = self.spread.map(one, layout, points, keys)
             counts = repeat < repeats if flags is None else flags & (repeat < repeats)
             total = sums[0] + jnp.where(counts, values, 0)
             return total, None if flags is None else sums[1] + counts.astype(jnp.int32)
 
         points = materialize(points)  # or XLA may round them differently for each reader
         if not self.stochastic:
-            values, flags = jax.vmap(one)(points, None)
+            values, flags = self.spread.map(one, layout, points, None)
             if flags is None:
                 return Observed(values, None)
             return Observed(jnp.where(flags, values, np.inf), flags.astype(layout.dtype))
@@ -95,7 +106,7 @@ class Objective:
         repeat, row = np.nonzero(wanted)
         arguments: list[list[Any]] = [[layout.unflatten(points[i]) for i in row]]
         if self.stochastic:
-            keys = [np.asarray(_keys(random, r, len(points))) for r in range(len(wanted))]
+            keys = [np.asarray(self._keys(random, r, len(points))) for r in range(len(wanted))]
             arguments.append([_typed(keys[r][i]) for r, i in zip(repeat, row, strict=True)])
         apply: Callable[..., Any] = executor.map if executor else map
         call = functools.partial(_call, self.problem.fn, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
@@ -114,6 +125,14 @@ class Objective:
                 stacklevel=2,
             )
         return rounded
+
+    def independent(self) -> Self:
+        """The same, with a key of its own for every observation."""
+        return dataclasses.replace(self, common_noise=False)
+
+    def _keys(self, random: Random, repeat: Array | int, size: int) -> Array:
+        (words,) = random.words(OBSERVATIONS + repeat, (1 if self.common_noise else size, 2))
+        return jnp.broadcast_to(words, (size, 2))
 
     def truth(self, name: str, layout: Layout, x: Array) -> Array:
         """One of `truths` at the flat point `x`, in the user's sign."""
@@ -198,10 +217,6 @@ def _read(result: Any, xp: Any) -> tuple[Any, Any]:
             f"(value, jnp.all(g <= 0)); the second item was {kind}."
         )
     return _scalar(result[0], xp), xp.asarray(flag).reshape(())
-
-
-def _keys(random: Random, repeat: Array | int, size: int) -> Array:
-    return random.words(OBSERVATIONS + repeat, (size, 2))[0]
 
 
 def _typed(key: Any) -> Array:

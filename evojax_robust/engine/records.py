@@ -86,6 +86,7 @@ _SCALAR_REPORTS = (
     "condition",
     "noise_share",
     "restarts",
+    "count",
     "violation",
 )
 ALWAYS = "best", "best_so_far", "evaluations"

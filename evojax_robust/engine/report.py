@@ -25,6 +25,8 @@ class Report(NamedTuple):
 
 def merge(reports: list[Report]) -> Report:
     """The reports of one job's batches as one."""
+    if len(reports) == 1:
+        return reports[0]
     history = {}
     for name in reports[0].history:
         parts = [report.history[name] for report in reports]

@@ -44,6 +44,8 @@ def sweep(
     dtype: DTypeLike | None = None,
     jit: bool = True,
     executor: Executor | None = None,
+    batch_size: int | None = None,
+    shard_population: bool = False,
     record: RecordArgument = None,
     thin: int = 1,
     callback: Callable[["xarray.Dataset"], object] | None = None,
@@ -69,8 +71,8 @@ def sweep(
         x0, bounds: If given, they replace those of every problem.
         thin: Keep only every `thin`-th generation, with the first and the last.
         callback: As in `minimize`, but called with the dataset so far.
-        generations, evaluations, target, seed, maximize, dtype, jit, executor, record, progress:
-            As in `minimize`.
+        generations, evaluations, target, seed, maximize, dtype, jit, executor, batch_size,
+            shard_population, record, progress: As in `minimize`.
 
     Returns:
         A dataset over strategy, problem, the grid's names and trial. It holds `fun`, `x`
@@ -87,6 +89,8 @@ def sweep(
         dtype=dtype,
         jit=jit,
         executor=executor,
+        batch_size=batch_size,
+        shard_population=shard_population,
         record=record,
         thin=thin,
     )
@@ -118,7 +122,7 @@ class Sweep:
         if both := set(values) & set(settings.schedule):
             raise ValueError(f"{both.pop()!r} cannot be both in grid and in record; drop one.")
         tasks = {label: Task.checked(problem, settings) for label, problem in problems.items()}
-        self.settings = settings
+        self.settings, self.problems = settings, problems
         self.axes = {"strategy": np.array(list(strategies)), "problem": np.array(list(problems))}
         self.axes |= {name: grids.coordinate(axis) for name, axis in values.items()}
         self.jobs: list[Job] = []

@@ -19,8 +19,11 @@ from evojax_robust.problems.classic import (
     sphere,
     step,
 )
+from evojax_robust.problems.episodes import rollout
 from evojax_robust.problems.peaks import twenty_five_peaks
 from evojax_robust.problems.pendulum import pendulum, pendulum_gain
+from evojax_robust.problems.robots.grasp import grasp
+from evojax_robust.problems.robots.navigation import khepera, khepera_growing
 from evojax_robust.problems.transforms import noisy, rotated, shifted
 
 __all__ = [
@@ -30,7 +33,10 @@ __all__ = [
     "cone_sphere",
     "ellipsoid",
     "gaussian_peak",
+    "grasp",
     "griewank",
+    "khepera",
+    "khepera_growing",
     "noisy",
     "noisy_quartic",
     "penalized_1",
@@ -38,6 +44,7 @@ __all__ = [
     "pendulum",
     "pendulum_gain",
     "rastrigin",
+    "rollout",
     "rosenbrock",
     "rotated",
     "schwefel_1_2",

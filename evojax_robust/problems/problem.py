@@ -26,6 +26,7 @@ class Problem:
         name: A label for tables and plots; by default the function's name.
         optimum: The best solution, if it is known.
         minimum: The lowest value, noise aside, if it is known.
+        common_noise: Whether all the members of a generation are observed with the same key.
         inequality, equality: Constraints `g(x) <= 0` and `h(x) = 0`, for `Constrained`.
         true_value: Maps a solution to its value without noise, if that is known.
         true_feasibility: Maps a solution to its probability of being feasible, if that is known.
@@ -38,6 +39,7 @@ class Problem:
     name: str = dataclasses.field(default="", kw_only=True)
     optimum: PyTree = dataclasses.field(default=None, kw_only=True)
     minimum: float | None = dataclasses.field(default=None, kw_only=True)
+    common_noise: bool = dataclasses.field(default=False, kw_only=True)
     inequality: Callable[[Any], Any] | None = dataclasses.field(default=None, kw_only=True)
     equality: Callable[[Any], Any] | None = dataclasses.field(default=None, kw_only=True)
     true_value: Callable[[Any], Any] | None = dataclasses.field(default=None, kw_only=True)

@@ -2,6 +2,7 @@
 
 from evojax_robust.strategies.differential.family import DE, JADE, LSHADE, SHADE
 from evojax_robust.strategies.gaussian.cma import CMAES, SepCMAES
+from evojax_robust.strategies.gaussian.gradient import PGPE, OpenES
 from evojax_robust.strategies.gaussian.modelled import DXNESCC, DXNESUE
 from evojax_robust.strategies.gaussian.nes import DXNES, SNES
 from evojax_robust.strategies.gaussian.uncertainty import UHCMAES
@@ -15,6 +16,7 @@ from evojax_robust.strategies.wrappers.constrained import Constrained
 from evojax_robust.strategies.wrappers.perturb import Perturb
 from evojax_robust.strategies.wrappers.resample import Resample
 from evojax_robust.strategies.wrappers.restart import Restart
+from evojax_robust.strategies.wrappers.stepwise import Stepwise
 
 __all__ = [
     "CEP",
@@ -29,6 +31,7 @@ __all__ = [
     "HDCGA",
     "JADE",
     "LSHADE",
+    "PGPE",
     "REP",
     "RES",
     "SHADE",
@@ -37,10 +40,12 @@ __all__ = [
     "Accelerate",
     "Constrained",
     "OnePlusOne",
+    "OpenES",
     "Perturb",
     "RealGA",
     "Resample",
     "Restart",
     "SepCMAES",
     "SimpleGA",
+    "Stepwise",
 ]

@@ -40,6 +40,10 @@ class Progress(NamedTuple):
             jnp.where(jnp.stack([flat, idle, True]), self.counts + 1, 0),
         )
 
+    def without_records(self) -> Self:
+        """For an objective that has changed, so that earlier records no longer count."""
+        return self._replace(records=jnp.full_like(self.records, np.inf))
+
     def verdict(self, dim: ArrayLike, size: ArrayLike, noisy: bool = False) -> Array:
         """A status for a population of `size`. Under noise a record is luck, and proves nothing."""
         flat, idle, age = self.counts.astype(jnp.float32)

@@ -12,7 +12,17 @@ from evojax_robust.core.bounds import as_box
 from evojax_robust.core.strategy import Strategy
 from evojax_robust.problems.problem import Problem
 
-RUN_KEYS = "trials", "seed", "generations", "evaluations", "target", "dtype", "record", "thin"
+RUN_KEYS = (
+    "trials",
+    "seed",
+    "generations",
+    "evaluations",
+    "target",
+    "dtype",
+    "record",
+    "thin",
+    "batch_size",
+)
 _CHANGES = "bounds", "shift", "rotate", "noise", "input_noise"
 _PROBLEM_KEYS = "name", *_CHANGES, "settings", "generations", "evaluations"
 
@@ -35,7 +45,9 @@ def strategy(label: str, entry: dict[str, Any]) -> Strategy[Any]:
 def problem(label: str, entry: dict[str, Any], dim: Any, data: Path | None) -> Problem:
     """The problem of a table. `dim` is a default for it, and `data` replaces its own."""
     signatures = {n: inspect.signature(getattr(problems, n)).parameters for n in problems.__all__}
-    builders = [name for name, given in signatures.items() if not {"problem", "x"} & set(given)]
+    builders = [
+        name for name, given in signatures.items() if not {"problem", "x", "env"} & set(given)
+    ]
     build = _look_up("problem", entry.get("name", label), problems, builders)
     parameters = signatures[build.__name__]
     require_keys(entry, (*parameters, *_PROBLEM_KEYS))

@@ -19,7 +19,16 @@ from evojax_robust.studies import parts
 FORMAT_VERSION = 1
 
 _SECTIONS = "strategies", "problems", "grid"
-_KEYS = "format_version", "description", "dim", "baseline", "tolerance", *_SECTIONS, *parts.RUN_KEYS
+_KEYS = (
+    "format_version",
+    "description",
+    "dim",
+    "baseline",
+    "tolerance",
+    "full",
+    *_SECTIONS,
+    *parts.RUN_KEYS,
+)
 
 #: How a problem's name says that it stands in for published data. Its label then says so too.
 GENERATED = " (generated)"
@@ -47,10 +56,11 @@ def shipped() -> dict[str, Any]:
     return {f.name.removesuffix(".toml"): f for f in files if f.name.endswith(".toml")}
 
 
-def read(study: str, data: Path | None = None) -> Study:
+def read(study: str, data: Path | None = None, full: bool = False) -> Study:
     """Read the TOML file at the path `study`, or the shipped study of that name.
 
-    `data` is passed to the problems that take it, in place of any that the file names.
+    `data` is passed to the problems that take it, in place of any that the file names. With
+    `full`, the keys of the table [full] replace those of the study.
     """
     file = Path(study) if Path(study).is_file() else shipped().get(study.lower())
     if file is None:
@@ -67,6 +77,12 @@ def read(study: str, data: Path | None = None) -> Study:
                 "upgrade evojax_robust."
             )
         parts.require_keys(table, _KEYS)
+        with _at("[full]"):
+            parts.require_keys(table.get("full", {}), parts.RUN_KEYS)
+        if full and "full" not in table:
+            raise ValueError("there is no table [full], so this is its full size: drop --full.")
+        table |= table["full"] if full else {}
+        name = Path(file.name).stem + ("-full" if full else "")
         sweep = _sweep(table, Path(study).parent, data)
         baseline, tolerance = table.get("baseline"), table.get("tolerance", 0.0)
         if baseline is not None:
@@ -76,7 +92,7 @@ def read(study: str, data: Path | None = None) -> Study:
         checks.single("tolerance", tolerance)
         checks.non_negative("tolerance", tolerance)
         description = str(table.get("description", ""))
-        return Study(Path(file.name).stem, description, text, sweep, baseline, tolerance)
+        return Study(name, description, text, sweep, baseline, tolerance)
 
 
 def _sweep(table: dict[str, Any], folder: Path, data: Path | None) -> Sweep:

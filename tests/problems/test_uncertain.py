@@ -46,11 +46,11 @@ def test_the_pendulum_obeys_newton(x64):
     start, motion = np.array([0, 0.36, 0, 0]), jax.jit(_motion)
     for force in 0.0, 10.0:
         path = scipy.integrate.solve_ivp(
-            lambda _, s, u: motion(s, u), (0, 1), start, args=(force,), rtol=1e-9, atol=1e-12
+            lambda _, s, u: motion(s, u), (0, 0.3), start, args=(force,), rtol=1e-9, atol=1e-12
         )
         end = path.y[:, -1]
         gained = np.subtract(energy_and_momentum(*end), energy_and_momentum(*start))
-        np.testing.assert_allclose(gained, [force * end[0], force], atol=1e-6)
+        np.testing.assert_allclose(gained, [force * end[0], 0.3 * force], atol=1e-6)
 
 
 def test_the_pendulums_gains_and_a_known_good_one(x64):

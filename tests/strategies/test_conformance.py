@@ -18,7 +18,7 @@ from evojax_robust.engine.grid import hyperparameters, vary
 from evojax_robust.engine.job import Job, Settings, Task
 
 # For arguments without a default. The perturbation is far below the smallest scale.
-REQUIRED = {"strategy": er.CMAES(), "sigma": 1e-13}
+REQUIRED = {"strategy": er.RealGA(), "sigma": 1e-13}
 
 
 def default(kind):
@@ -49,6 +49,8 @@ VARIANTS = {
 STRATEGIES = EXPORTED | VARIANTS
 # Its default population is the thesis's, for a million observations.
 STRATEGIES["HDCGA"] = er.HDCGA(population=60, offspring=30)
+# At a fixed deviation it finds the optimum of the smoothed objective.
+STRATEGIES["OpenES"] = er.OpenES(step_decay=0.98)
 pytestmark = pytest.mark.parametrize("name", STRATEGIES)
 
 EVALUATIONS, RECORD = 40_000, ["population", "repeats"]
@@ -232,11 +234,16 @@ def test_clear_errors(name):
     with pytest.raises(TypeError, match="key must be a JAX key"):
         strategy.init(0, [0.0])
     state = jax.eval_shape(lambda: strategy.ask(strategy.init(key, X0))[1])
+    assert all(leaf.size for leaf in jax.tree.leaves(state)), "Orbax cannot save an empty array"
     rows = len(state.repeats)
     for shape in (), (rows + 1,), (rows, 1):
         with pytest.raises(ValueError, match=rf"fitness must have shape \({rows},\)"):
             strategy.tell(state, np.zeros(shape))
     for field in hyperparameters(strategy):
-        for value in (-0.1, 1.1, np.nan) if re.fullmatch("p_.*|.*_rate", field) else ():
+        # A learning rate that is None by default is in the problem's units, and may be any size.
+        is_share = re.fullmatch("p_.*|.*_rate", field) and (
+            field != "learning_rate" or getattr(strategy, field, 0) is not None
+        )
+        for value in (-0.1, 1.1, np.nan) if is_share else ():
             with pytest.raises(ValueError, match=f"{field} must be a probability"):
                 vary(strategy, {field: value})

@@ -1,7 +1,7 @@
 """The one algorithm behind DE, JADE, SHADE and L-SHADE (equations: Yamamura 2016)."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -30,7 +30,7 @@ class Search(NamedTuple):
     rate: Memory | None  # of CR
     archive_rate: Memory | None  # of AR
     archive: Archive | None
-    evictions: Array  # random words for the archive, drawn with the rest in `ask`
+    evictions: Any  # random words for the archive, drawn with the rest in `ask`
 
 
 @pytree_dataclass
@@ -52,7 +52,7 @@ class Differential(DifferentialSettings, PopulationStrategy[Search]):
                 Memory.filled(0.5, self.memory, size) if self.archive == "adaptive" else None
             ),
             archive=Archive.empty(capacity, first) if self.archive else None,
-            evictions=jnp.zeros(size if self.archive else 0, jnp.uint32),
+            evictions=jnp.zeros(size, jnp.uint32) if self.archive else None,
         )
 
     def _ask(self, state: State[Search]) -> State[Search]:
@@ -66,10 +66,10 @@ class Differential(DifferentialSettings, PopulationStrategy[Search]):
             (2 if "pbest" in mutation.members else 0, size),
             (3 if self.adaptation else 0, size),
             (4 if search.archive_rate else 0, size),
-            search.evictions.shape,
+            (size if self.archive else 0,),
         )
 
-        search = search._replace(evictions=evictions)
+        search = search._replace(evictions=evictions if self.archive else None)
         if search.scale and search.rate:
             search = search._replace(
                 scale=search.scale.draw_scale(control[0], control[1]),

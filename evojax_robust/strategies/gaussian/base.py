@@ -17,7 +17,7 @@ from evojax_robust.core.pytree import STATIC, pytree_dataclass
 from evojax_robust.core.random import FIRST_POPULATION, Random
 from evojax_robust.core.space import Space, Start
 from evojax_robust.core.state import State, Told
-from evojax_robust.core.strategy import Strategy
+from evojax_robust.core.strategy import Rescoring, Strategy
 from evojax_robust.strategies.gaussian.folding import unfold
 from evojax_robust.strategies.gaussian.normal import Normal
 from evojax_robust.strategies.progress import Progress
@@ -57,7 +57,7 @@ class Search(NamedTuple):
     """The state of a Gaussian search."""
 
     learner: Learner
-    z: Array  # [λ, n], the latest samples in the distribution's own coordinates
+    z: Any  # [λ, n], the latest samples in the distribution's own coordinates; or their `Replay`
     cost: Array  # [λ]
     extra: Any = None  # for a variant's own use
 
@@ -88,11 +88,11 @@ class Gaussian(Strategy[Search]):
             checks.non_negative(name, getattr(self, name))
 
     @abc.abstractmethod
-    def _rates(self, sizes: Sizes, normal: Normal) -> tuple[Any, Any]:
+    def _rates(self, space: Space, sizes: Sizes, normal: Normal) -> tuple[Any, Any]:
         """The first `rates` and `paths` of a learner."""
 
     @abc.abstractmethod
-    def _adapt(self, learner: Learner, space: Space, z: Array, order: Array) -> Learner:
+    def _adapt(self, learner: Learner, space: Space, z: Any, cost: Array, order: Array) -> Learner:
         """One update from the samples `z`, whose rows `order` lists from the best."""
 
     def _size(self, dim: int) -> int:
@@ -111,8 +111,8 @@ class Gaussian(Strategy[Search]):
 
     def _init(self, random: Random, space: Space, start: Start) -> tuple[Array, Search]:
         size, dtype = self._size(space.layout.size), space.layout.dtype
-        place, words = random.words(FIRST_POPULATION, *self._word_shapes(space, first=True))
-        normal, z = self._first_normal(space, start, place), self._samples(space, words)
+        normal = self._first_normal(random, space, start)
+        z = self._samples(space, random, FIRST_POPULATION + 1, size)
         first = normal.points(space, z)
         if start.points is not None and start.cost is None:  # they are the first samples
             given = start.leading(size)
@@ -122,11 +122,11 @@ class Gaussian(Strategy[Search]):
         learner = self._learner(space, normal, size, size)
         return first, Search(learner, z, jnp.full(size, np.inf, dtype))
 
-    def _first_normal(self, space: Space, start: Start, place: Array) -> Normal:
+    def _first_normal(self, random: Random, space: Space, start: Start) -> Normal:
         """Anywhere in the box; or at a point; or, for a population, with its deviations."""
-        scale = jnp.where(space.is_open, space.step, 2.5 * space.step)
+        scale = space.wide_step(None)
         if start.points is None:
-            mean = space.anywhere(place[None])[0]
+            mean = space.anywhere(*random.words(FIRST_POPULATION, (1, len(scale))))[0]
         else:
             y = unfold(space, start.points)
             offsets = (y - y[:1]) / scale[None]
@@ -136,7 +136,12 @@ class Gaussian(Strategy[Search]):
         if self.init_step is not None:
             scale = space.spread("init_step", self.init_step)
         shape = None if self._separable else jnp.eye(len(mean), dtype=mean.dtype)
-        return Normal(mean, scale, shape, scale, jnp.ones_like(scale)).scaled(space, 1)
+        normal = Normal(mean, scale, shape, scale, jnp.ones_like(scale))
+        return normal.scaled(space, self._first_factor(mean.dtype))
+
+    def _first_factor(self, dtype: np.dtype) -> Array | float:
+        """The first deviation as a multiple of `init_step`."""
+        return 1
 
     def _learner(self, space: Space, normal: Normal, population: ArrayLike, rows: int) -> Learner:
         """A learner for `population` samples, which come padded to `rows`."""
@@ -145,28 +150,32 @@ class Gaussian(Strategy[Search]):
         dim = jnp.maximum(jnp.sum(space.lower < space.upper), 1).astype(dtype)
         population = jnp.asarray(population).astype(dtype)
         sizes = Sizes(dim, population, jnp.log(rank), rank <= population)
-        return Learner(normal, sizes, *self._rates(sizes, normal), Progress.start(dtype))
+        return Learner(normal, sizes, *self._rates(space, sizes, normal), Progress.start(dtype))
 
     def _warm(self, state: State[Search], points: Array, cost: Array) -> State[Search]:
         return state.having_seen(points[0], cost[0])
 
     def _ask(self, state: State[Search]) -> State[Search]:
+        return self._ask_for(state, None)
+
+    def _ask_for(self, state: State[Search], live: Array | None) -> State[Search]:
+        """Ask for samples in the rows that are `live`, or in all, and else for the centre."""
         search = state.search
-        z = self._samples(state.space, *state.random.words(0, *self._word_shapes(state.space)))
-        z = jnp.where(state.scored, z, search.z)
+        z = self._samples(state.space, state.random, 0, len(search.z))
+        z = jnp.where(state.scored, z if live is None else jnp.where(live[:, None], z, 0), search.z)
         normal = search.learner.normal.returned(state.space)
         asked = jnp.where(state.scored, normal.points(state.space, z), state.asked[: len(z)])
         search = search._replace(learner=search.learner._replace(normal=normal), z=z)
         return state.replace(asked=asked, search=search)
 
-    def _word_shapes(self, space: Space, first: bool = False) -> list[tuple[int, ...]]:
-        dim = space.layout.size
-        return [*([(dim,)] if first else []), (self._size(dim) // (1 + self._mirrored), dim)]
-
-    def _samples(self, space: Space, words: Array) -> Array:
-        z = elementwise(samplers.normal, words).astype(space.layout.dtype)
-        z = jnp.where(space.lower[None] < space.upper[None], z, 0)
+    def _samples(self, space: Space, random: Random, purpose: int, size: int) -> Array:
+        shape = size // (1 + self._mirrored), space.layout.size
+        z = draw(space, *random.words(purpose, shape))
         return jnp.concatenate([z, -z]) if self._mirrored else z
+
+    def _all_z(self, state: State[Search]) -> Array:
+        """The latest samples [λ, n]."""
+        return state.search.z
 
     def _tell(self, state: State[Search], told: Told) -> Search:
         search = state.search
@@ -179,6 +188,8 @@ class Gaussian(Strategy[Search]):
         To a wide distribution a side would otherwise look like the middle of a valley. The
         handicap vanishes against the differences in cost as the distribution narrows.
         """
+        if not state.space.bounded:
+            return told.cost
         finite = ranking.is_finite(told.cost)
         lead = told.cost - jnp.min(told.cost, where=finite, initial=np.inf)
         spread = jnp.mean(lead, where=finite)
@@ -191,7 +202,7 @@ class Gaussian(Strategy[Search]):
     ) -> Learner:
         """The learner after a generation, ranked by `cost` unless an `order` is given."""
         order = ranking.order(cost) if order is None else order
-        return self._adapt(self._noted(learner, cost, order), space, z, order)
+        return self._adapt(self._noted(learner, cost, order), space, z, cost, order)
 
     def _noted(self, learner: Learner, cost: Array, order: Array) -> Learner:
         """The learner with a generation's costs in its `progress`."""
@@ -207,6 +218,11 @@ class Gaussian(Strategy[Search]):
         slow = progress.verdict(sizes.dim, sizes.population, self._traits().for_noise)
         return jnp.where(code == status.RUNNING, slow, code)
 
+    def _rescored(self, state: State[Search], change: Rescoring) -> Search:
+        learner = state.search.learner
+        progress = learner.progress.without_records()
+        return state.search._replace(learner=learner._replace(progress=progress))
+
     def _members(self, state: State[Search]) -> tuple[Array, Array]:
         return state.asked[: len(state.search.cost)], state.search.cost
 
@@ -220,6 +236,12 @@ class Gaussian(Strategy[Search]):
             "condition": normal.condition(),
             "population_size": sizes.population,
         }
+
+
+def draw(space: Space, words: Array) -> Array:
+    """Standard normal rows, with 0 in the coordinates that the bounds fix."""
+    z = elementwise(samplers.normal, words).astype(space.layout.dtype)
+    return jnp.where(space.lower[None] < space.upper[None], z, 0) if space.bounded else z
 
 
 def by_row(weights: Array, order: Array) -> Array:

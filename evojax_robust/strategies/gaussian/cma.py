@@ -1,6 +1,6 @@
 """CMA-ES with active weights, in the notation and with the defaults of Hansen's tutorial (2016)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -51,7 +51,7 @@ class CMAES(Gaussian):
         step_tolerance: Stop once every deviation is below this.
     """
 
-    def _rates(self, sizes: Sizes, normal: Normal) -> tuple[Rates, Paths]:
+    def _rates(self, space: Space, sizes: Sizes, normal: Normal) -> tuple[Rates, Paths]:
         n, size = sizes.dim, sizes.population
         raw = jnp.where(sizes.real, jnp.log((size + 1) / 2) - sizes.log_ranks, 0)
         good, bad = jnp.maximum(raw, 0), jnp.minimum(raw, 0)
@@ -78,7 +78,7 @@ class CMAES(Gaussian):
         path, zero = jnp.zeros_like(normal.mean), jnp.zeros_like(n)
         return rates, Paths(path, path, zero, normal.identity(), zero)
 
-    def _adapt(self, learner: Learner, space: Space, z: Array, order: Array) -> Learner:
+    def _adapt(self, learner: Learner, space: Space, z: Any, cost: Array, order: Array) -> Learner:
         normal, sizes, rates, paths, _ = learner
         weights = by_row(rates.weights, order)
         step = dot(jnp.maximum(weights, 0), z)

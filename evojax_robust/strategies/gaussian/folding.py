@@ -14,6 +14,8 @@ from evojax_robust.core.space import Space
 
 def fold(space: Space, y: Array) -> Array:
     """The points of the box that the rows of `y` stand for."""
+    if not space.bounded:
+        return space.clip(y)
     (lower, upper, margin), (first, last) = _sides(space), _mirrors(space)
     y, curvature = unmirrored(space, y)[0], 1 / (4 * margin)
     x = jnp.where(y < lower + margin, lower + (y - first) * curvature * (y - first), y)
@@ -22,6 +24,8 @@ def fold(space: Space, y: Array) -> Array:
 
 def unmirrored(space: Space, y: Array) -> tuple[Array, Array]:
     """The originals of the rows of `y`, and where `y` is their mirror image."""
+    if not space.bounded:
+        return y, jnp.zeros(y.shape, bool)
     first, last = _mirrors(space)
     period = 2 * jnp.minimum(last - first, np.finfo(y.dtype).max / 8)
     inside = jnp.clip(y, first, last)

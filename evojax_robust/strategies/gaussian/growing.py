@@ -16,7 +16,7 @@ from evojax_robust.core.pytree import STATIC, pytree_dataclass
 from evojax_robust.core.random import Random
 from evojax_robust.core.space import Space, Start
 from evojax_robust.core.state import State, Told
-from evojax_robust.core.strategy import Strategy
+from evojax_robust.core.strategy import Rescoring, Strategy
 from evojax_robust.strategies.gaussian.base import Gaussian, Search
 
 
@@ -63,8 +63,11 @@ class Growing(Strategy[Search]):
         return self.method._ask(state)
 
     def _tell(self, state: State[Search], told: Told) -> Search:
-        learner, part, _, (z, cost, count, wanted) = state.search
-        z, cost = z.at[count].set(part), cost.at[count].set(self.method._costs(state, told))
+        learner, samples, _, (z, cost, count, wanted) = state.search
+        z, cost = (
+            z.at[count].set(self.method._all_z(state)),
+            cost.at[count].set(self.method._costs(state, told)),
+        )
         count = (count + 1) % wanted
         rows = z.reshape(-1, z.shape[-1])
         learner = lax.cond(
@@ -72,10 +75,13 @@ class Growing(Strategy[Search]):
             lambda: self.method._updated(learner, state.space, rows, cost.ravel()),
             lambda: learner,
         )
-        return Search(learner, part, told.cost, Gathered(z, cost, count, wanted))
+        return Search(learner, samples, told.cost, Gathered(z, cost, count, wanted))
 
     def _settled(self, state: State[Search]) -> Array:
         return state.search.extra.told == 0
+
+    def _rescored(self, state: State[Search], change: Rescoring) -> Search:
+        return self.method._rescored(state, change)
 
     def _stop(self, state: State[Search]) -> Array:
         return self.method._stop(state)

@@ -141,8 +141,8 @@ class DXNESUE(DXNES):
     def _step(self, state: State[Search], cost: Array, models: Models, noisy: Array) -> Learner:
         """One update of DX-NES: by the observed `cost` or, if `noisy`, by the models."""
         learner, z, _, extra = state.search
-        size, dim = z.shape
-        virtual = self._samples(state.space, *state.random.words(1, (_VIRTUAL * size // 2, dim)))
+        size = len(z)
+        virtual = self._samples(state.space, state.random, 1, _VIRTUAL * size)
         expected = ranking.to_cost(models.value(virtual))
         if models.feasibility is not None:
             expected = self._preference(expected, models.feasibility(virtual))
@@ -153,7 +153,7 @@ class DXNESUE(DXNES):
         many = learner._replace(sizes=extra.sizes, rates=extra.rates)
         order = ranking.order(cost)
         ranked = self._noted(choose(noisy, many, learner), cost, order)
-        new = self._adapt(ranked, state.space, z, order)
+        new = self._adapt(ranked, state.space, z, cost, order)
         return new._replace(sizes=learner.sizes, rates=learner.rates)
 
     def _settled(self, state: State[Search]) -> Array:

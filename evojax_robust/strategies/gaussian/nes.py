@@ -1,6 +1,6 @@
 """Natural evolution strategies: separable, and distance-weighted (Masutomi 2015, Algorithm 2.1)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,6 +9,7 @@ from evojax_robust.core.pytree import pytree_dataclass
 from evojax_robust.core.space import Space
 from evojax_robust.strategies.gaussian.base import Gaussian, Learner, Sizes, by_row
 from evojax_robust.strategies.gaussian.normal import Normal, dot, solve_lower
+from evojax_robust.strategies.gaussian.streamed import Streamed
 
 
 class Rates(NamedTuple):
@@ -25,24 +26,24 @@ class Rates(NamedTuple):
 
 
 @pytree_dataclass
-class SNES(Gaussian):
+class SNES(Streamed):
     """The separable natural evolution strategy (Schaul, Glasmachers and Schmidhuber 2011).
 
     It adapts a deviation for each coordinate, in linear time and memory. The arguments are those
     of `CMAES`.
     """
 
-    _separable = True
-
-    def _rates(self, sizes: Sizes, normal: Normal) -> tuple[tuple[Array, Array], None]:
+    def _rates(
+        self, space: Space, sizes: Sizes, normal: Normal
+    ) -> tuple[tuple[Array, Array], None]:
         shares, even = _utilities(sizes)
         return (shares - even, (3 + jnp.log(sizes.dim)) / (5 * jnp.sqrt(sizes.dim))), None
 
-    def _adapt(self, learner: Learner, space: Space, z: Array, order: Array) -> Learner:
+    def _adapt(self, learner: Learner, space: Space, z: Any, cost: Array, order: Array) -> Learner:
         normal, (utilities, rate) = learner.normal, learner.rates
         weights = by_row(utilities, order)
-        growth = jnp.exp(rate / 2 * normal.moment(z, weights))  # the weights sum to 0
-        return learner._replace(normal=normal.moved(dot(weights, z)).scaled(space, growth))
+        step, bend = self._sums(space, z, weights, weights)  # the weights sum to 0
+        return learner._replace(normal=normal.moved(step).scaled(space, jnp.exp(rate / 2 * bend)))
 
 
 @pytree_dataclass
@@ -56,7 +57,7 @@ class DXNES(Gaussian):
 
     _mirrored = True
 
-    def _rates(self, sizes: Sizes, normal: Normal) -> tuple[Rates, Array]:
+    def _rates(self, space: Space, sizes: Sizes, normal: Normal) -> tuple[Rates, Array]:
         n, size = sizes.dim, sizes.population
         shares, even = _utilities(sizes)
         mass, plenty = 1 / jnp.sum(shares**2), jnp.minimum(1, size / n)
@@ -73,7 +74,7 @@ class DXNES(Gaussian):
         )
         return rates, jnp.zeros_like(normal.mean)
 
-    def _adapt(self, learner: Learner, space: Space, z: Array, order: Array) -> Learner:
+    def _adapt(self, learner: Learner, space: Space, z: Any, cost: Array, order: Array) -> Learner:
         normal, sizes, rates, path, _ = learner
         shares, identity = by_row(rates.shares, order), normal.identity()
 

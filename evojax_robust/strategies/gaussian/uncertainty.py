@@ -13,7 +13,7 @@ from evojax_robust.core.pytree import pytree_dataclass
 from evojax_robust.core.random import Random, indices
 from evojax_robust.core.space import Space, Start
 from evojax_robust.core.state import State, Told, Traits
-from evojax_robust.strategies.gaussian.base import Search, by_row
+from evojax_robust.strategies.gaussian.base import Search, by_row, draw
 from evojax_robust.strategies.gaussian.cma import CMAES
 
 _NUDGE, _PERCENTILE, _GROWTH = 1e-7, 10, 1.5  # ε, 50 θ and α_t
@@ -51,7 +51,7 @@ class UHCMAES(CMAES):
         rows, state = len(state.asked), super()._ask(state)
         search, (size, dim) = state.search, state.asked.shape
         words, rounding = state.random.words(1, (rows - size, dim), ())
-        nudged = search.z[: rows - size] + _NUDGE * self._samples(state.space, words)
+        nudged = search.z[: rows - size] + _NUDGE * draw(state.space, words)
         again = search.learner.normal.points(state.space, nudged)
         wanted = size + jnp.floor(_second_looks(size) + samplers.uniform(rounding))
         repeats = jnp.ceil(search.extra).astype(jnp.int32)

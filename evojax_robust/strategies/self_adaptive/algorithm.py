@@ -7,7 +7,7 @@ mutating every stack in full.
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jax import Array
 
 from evojax_robust.core import checks, ranking, samplers
 from evojax_robust.core.kernels import elementwise, materialize, rows, take
-from evojax_robust.core.pytree import STATIC, pytree_dataclass
+from evojax_robust.core.pytree import STATIC, choose, pytree_dataclass
 from evojax_robust.core.random import Random, indices
 from evojax_robust.core.space import Space, Start
 from evojax_robust.core.state import State, Told
@@ -34,17 +34,17 @@ class Parents(NamedTuple):
     x: Array  # [μ, n]
     cost: Array  # [μ]
     stack: Array  # log(η / η_max), float32[1 + m, μ, w]
-    angles: Array  # α, float32[μ, n(n - 1)/2] if correlated, else [μ, 0]
+    angles: Any  # α, float32[μ, n(n - 1)/2] if correlated, else None
 
 
 class Brood(NamedTuple):
     """What `ask` drew for each offspring, kept until `tell` knows the survivors."""
 
     donor: Array  # whose stack it inherits, int32[λ, w or 1]
-    moves: Array  # int32[λ, w], or [λ, 0] without a redundant stack
+    moves: Any  # int32[λ, w], or None without a redundant stack
     shared: Array  # the one N(0, 1) for all its coordinates, [λ, 1]
     active: Array  # slot 0 of its stack, [λ, w]
-    angles: Array  # [λ, as in Parents]
+    angles: Any  # [λ, as in Parents]
 
 
 class Search(NamedTuple):
@@ -113,14 +113,14 @@ class SelfAdaptive(StepSettings, PopulationStrategy[Search]):
             x=first[: self.parents],
             cost=jnp.full(self.parents, jnp.inf, first.dtype),
             stack=jnp.broadcast_to(steps.log_initial, (slots, self.parents, width)),
-            angles=jnp.zeros((self.parents, planes), jnp.float32),
+            angles=jnp.zeros((self.parents, planes), jnp.float32) if planes else None,
         )
         brood = Brood(
             donor=jnp.zeros((size, width if self._mixes_coordinates else 1), jnp.int32),
-            moves=jnp.zeros((size, width if operators else 0), jnp.int32),
+            moves=jnp.zeros((size, width), jnp.int32) if operators else None,
             shared=jnp.zeros((size, 1), jnp.float32),
             active=jnp.zeros((size, width), jnp.float32),
-            angles=jnp.zeros((size, planes), jnp.float32),
+            angles=jnp.zeros((size, planes), jnp.float32) if planes else None,
         )
         return first, Search(parents, brood)
 
@@ -131,10 +131,10 @@ class SelfAdaptive(StepSettings, PopulationStrategy[Search]):
         own_donors = self.recombination == "discrete" or (mixed and self.adaptation == "isotropic")
         noise, own, moves, shared, turn, donor, x_donor, angle_donor = state.random.words(
             _ASK,
-            *(a.shape for a in (state.asked, last.active, last.moves, last.shared, last.angles)),
+            *map(_shape, (state.asked, last.active, last.moves, last.shared, last.angles)),
             last.donor.shape,
             state.asked.shape if own_donors else (0,),
-            last.angles.shape if mixed else (0,),
+            _shape(last.angles) if mixed else (0,),
         )
 
         pool = self._mating_pool(parents)
@@ -150,7 +150,7 @@ class SelfAdaptive(StepSettings, PopulationStrategy[Search]):
 
         step = samplers.wide_exp(brood.active, dtype)
         step = step * elementwise(MUTATIONS[self.mutation], noise).astype(dtype)
-        if self.adaptation == "correlated":
+        if parents.angles is not None:
             angles = _inherit(pool.angles, self._donors(angle_donor) if mixed else donor)
             angles += rotation.ANGLE_STEP * elementwise(samplers.normal, turn)  # eq. 2.21
             brood = brood._replace(angles=rotation.wrap(angles))
@@ -176,7 +176,7 @@ class SelfAdaptive(StepSettings, PopulationStrategy[Search]):
             chosen = ranking.order(cost)[: self.parents]
         child, elder = jnp.minimum(chosen, size - 1), jnp.maximum(chosen - size, 0)
 
-        survivors = Brood(*(rows(part, child) for part in brood))
+        survivors = jax.tree.map(lambda part: rows(part, child), brood)
         stack = survivors.active[None]
         if slots > 1:
             inactive = 1 + indices(slots - 1)
@@ -187,12 +187,12 @@ class SelfAdaptive(StepSettings, PopulationStrategy[Search]):
         # The first population is not a mutation of anything: it keeps the initial step sizes.
         x = rows(state.asked, child)
         stack = jnp.where(state.scored, stack, parents.stack)
-        angles = jnp.where(state.scored, survivors.angles, parents.angles)
+        angles = choose(state.scored, survivors.angles, parents.angles)
         if self.selection != "comma":
             is_child = (chosen < size)[:, None]
             x = jnp.where(is_child, x, rows(parents.x, elder))
             stack = jnp.where(is_child[None], stack, parents.stack[:, elder])
-            angles = jnp.where(is_child, angles, parents.angles[elder])
+            angles = choose(is_child, angles, jax.tree.map(lambda a: a[elder], parents.angles))
         return Search(Parents(x, rows(cost, chosen), stack, angles), brood)
 
     def _members(self, state: State[Search]) -> tuple[Array, Array]:
@@ -216,9 +216,8 @@ class SelfAdaptive(StepSettings, PopulationStrategy[Search]):
         if self.recombination != "intermediate":
             return parents
         stack = jax.nn.logsumexp(parents.stack, 1, keepdims=True) - math.log(self.parents)
-        sin, cos = (jnp.sum(f(parents.angles), 0, keepdims=True) for f in (jnp.sin, jnp.cos))
         x = jnp.sum(parents.x / self.parents, 0, keepdims=True)
-        return Parents(x, parents.cost[:1], stack, jnp.arctan2(sin, cos))
+        return Parents(x, parents.cost[:1], stack, jax.tree.map(_mean_angle, parents.angles))
 
     def _donors(self, words: Array) -> Array:
         """A member of the mating pool for each word: χ of eq. 3.10 to 3.13."""
@@ -247,6 +246,14 @@ class SelfAdaptive(StepSettings, PopulationStrategy[Search]):
             change = touches * brood.shared[None] * (2 * dim) ** -0.5 + own * (4 * dim) ** -0.25
         floor = self._range(state.space).log_floor
         return materialize(jnp.clip(value + change, floor[None, None], 0.0))
+
+
+def _shape(part: Array | None) -> tuple[int, ...]:
+    return (0,) if part is None else part.shape
+
+
+def _mean_angle(angles: Array) -> Array:
+    return jnp.arctan2(*(jnp.sum(f(angles), 0, keepdims=True) for f in (jnp.sin, jnp.cos)))
 
 
 def _inherit(genes: Array, donor: Array) -> Array:

@@ -14,7 +14,7 @@ from evojax_robust.core.pytree import STATIC, pytree_dataclass
 from evojax_robust.core.random import WRAPPER, Random, indices
 from evojax_robust.core.space import Space, Start
 from evojax_robust.core.state import State, Told
-from evojax_robust.core.strategy import PopulationStrategy
+from evojax_robust.core.strategy import PopulationStrategy, require_population
 from evojax_robust.diagnostics.convergence import WEIGHTINGS, convergence_point
 from evojax_robust.strategies.differential.family import DE
 from evojax_robust.strategies.wrappers.base import Wrapper
@@ -53,11 +53,7 @@ class Accelerate(Wrapper):
     inject: bool = dataclasses.field(default=True, metadata=STATIC)
 
     def __post_init__(self) -> None:
-        if not isinstance(self.strategy, PopulationStrategy):
-            raise TypeError(
-                "strategy must be an instance of a strategy that keeps a population, such as DE() "
-                f"or RES(); got {self.strategy!r:.80}."
-            )
+        require_population(self.strategy)
         checks.choice("weighting", self.weighting, WEIGHTINGS)
         checks.choice("vectors", self.vectors, ("offspring", "neighbours"))
         checks.single("radius", self.radius)

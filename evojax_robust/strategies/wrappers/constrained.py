@@ -145,10 +145,11 @@ class Constrained(Wrapper):
         return Search(inner, values, nearest, new)
 
     def _values(self, space: Space, points: Array) -> Values:
-        return Values(
-            constraints.evaluate("inequality", self.inequality, space.layout, points),
-            constraints.evaluate("equality", self.equality, space.layout, points),
-        )
+        inequality = constraints.evaluate("inequality", self.inequality, space.layout, points)
+        equality = constraints.evaluate("equality", self.equality, space.layout, points)
+        # A penalty would magnify the rounding errors of an equality that always holds.
+        negligible = jnp.asarray(self.tolerance).astype(points.dtype) / 100
+        return Values(inequality, jnp.where(jnp.abs(equality) <= negligible, 0, equality))
 
     def _violation(self, values: Values) -> Array:
         tolerance = jnp.asarray(self.tolerance).astype(values.equality.dtype)

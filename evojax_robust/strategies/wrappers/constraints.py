@@ -19,7 +19,7 @@ def evaluate(name: str, function: Constraint, layout: Layout, points: Array) -> 
     A function that JAX cannot trace is called back, on NumPy arrays.
     """
     if function is None:
-        return points[:, :0]
+        return jnp.zeros_like(points[:, :1])  # one that always holds: Orbax refuses empty arrays
     try:
         values = jax.vmap(lambda x: _flat(name, function(layout.unflatten(x)), jnp))(points)
     except Exception as error:

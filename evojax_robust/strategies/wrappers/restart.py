@@ -12,7 +12,7 @@ from evojax_robust.core.pytree import STATIC, choose, pytree_dataclass
 from evojax_robust.core.random import WRAPPER, Random
 from evojax_robust.core.space import Space, Start
 from evojax_robust.core.state import Answer, State, Told
-from evojax_robust.core.strategy import Strategy
+from evojax_robust.core.strategy import Rescoring, Strategy
 from evojax_robust.strategies.gaussian.base import Gaussian
 from evojax_robust.strategies.gaussian.cma import CMAES
 from evojax_robust.strategies.gaussian.growing import Growing
@@ -116,6 +116,10 @@ class Restart(Wrapper):
 
     def _centre(self, state: State[Search]) -> Array:
         return self._leader(state.search).x
+
+    def _rescored(self, state: State[Search], change: Rescoring) -> Search:
+        search = super()._rescored(state, change)
+        return search._replace(progress=search.progress and search.progress.without_records())
 
     def _stop(self, state: State[Search]) -> Array:
         return state.stop

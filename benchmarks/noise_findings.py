@@ -1,0 +1,116 @@
+"""Reads the results of a shipped study of noise, chance or perturbation, and prints its table.
+
+Usage: evojax-robust run STUDY && python benchmarks/noise_findings.py results/STUDY
+where STUDY is noise, chance, pendulum or peaks. With the argument "long" it runs the noisy spheres
+itself, giving UH-CMA-ES ten million observations.
+"""
+
+import collections
+import dataclasses
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+from tables import show
+
+import evojax_robust as er
+
+UNLIMITED = "UHCMAES, no limit"
+
+
+def settles(good):
+    """The evaluations from which `good` holds to the end, or inf."""
+    if not good[-1]:
+        return np.inf
+    return good["evaluations"].values[np.flatnonzero(np.r_[True, ~good.values])[-1]]
+
+
+def count(evaluations):
+    return "never" if evaluations == np.inf else f"{float(f'{evaluations:.2g}'):,.0f}"
+
+
+def noise(data):
+    curves = er.analysis.by_evaluations(data)["true_value"].median("trial")
+    cells = {}
+    for problem in data["problem"].values:
+        own = curves.sel(problem=problem)
+        for strategy in data["strategy"].values:
+            cells[problem, strategy] = f"{own.sel(strategy=strategy)[-1].item():.2g}"
+        needed = settles(own.sel(strategy="DXNESUE") <= own.sel(strategy=UNLIMITED)[-1])
+        cells[problem, "DXNESUE draws level at"] = count(needed)
+        saving = own["evaluations"][-1].item() / needed
+        cells[problem, "saving"] = f"{saving:.0f}" if saving else "none"
+    show(cells)
+
+
+def long():
+    sphere = dataclasses.replace(er.problems.sphere(20), bounds=[(-5, 5)] * 20)
+    for kind, sigma in ("additive", 1.0), ("input", 0.1):
+        problem, options = (
+            er.problems.noisy(sphere, sigma, kind),
+            {"trials": 9, "record": "true_value"},
+        )
+        theirs = er.sweep(er.UHCMAES(max_repeats=None), problem, evaluations=10**7, **options)
+        ours = er.sweep(er.DXNESUE(), problem, evaluations=300_000, **options)
+        level = theirs["true_value"].isel(generation=-1).median().item()
+        needed = settles(
+            er.analysis.by_evaluations(ours)["true_value"].squeeze().median("trial") <= level
+        )
+        print(
+            f"{kind}: UHCMAES reaches {level:.2g}; DXNESUE at {count(needed)}, saving {1e7 / needed:.0f}"
+        )
+
+
+def chance(data):
+    curves, cells = er.analysis.by_evaluations(data), {}
+    distance = np.sqrt(
+        ((curves["centre"] - np.array([10.24, 0])) ** 2).sum("coordinate", skipna=False)
+    )
+    good = (distance < 0.3) & (abs(curves["true_feasibility"] - 0.7) < 0.03)
+    for problem in data["problem"].values:
+        for strategy in data["strategy"].values:
+            row, at = f"{problem}, {strategy}", {"problem": problem, "strategy": strategy}
+            feasibility = curves["true_feasibility"].sel(at)[:, -1]
+            cells[row, "distance"] = f"{distance.sel(at)[:, -1].median().item():.2f}"
+            cells[row, "true feasibility"] = f"{feasibility.min():.3f} to {feasibility.max():.3f}"
+            needed = [settles(trial) for trial in good.sel(at)]
+            cells[row, "arrived"] = f"{np.isfinite(needed).sum()} of {len(needed)}"
+            cells[row, "observations to arrive"] = count(np.median(needed))
+    show(cells)
+
+
+def pendulum(data):
+    """Each answer is observed 10,000 times more, as in the thesis."""
+    observe = jax.jit(jax.vmap(er.problems.pendulum(), (None, 0)))
+    keys, cells = jax.random.split(jax.random.key(0), 10_000), {}
+    for strategy in data["strategy"].values:
+        answers = data["x"].sel(strategy=strategy, problem="pendulum").values
+        travel, upright = map(np.array, zip(*(observe(x, keys) for x in answers), strict=True))
+        shares = upright.mean(axis=1)
+        means = np.sum(travel, axis=1, where=upright) / np.maximum(upright.sum(axis=1), 1)
+        gain = np.median(jax.vmap(er.problems.pendulum_gain)(answers), axis=0)
+        cells[strategy, "feasibility"] = f"{np.median(shares):.3f}"
+        cells[strategy, "range"] = f"{shares.min():.3f} to {shares.max():.3f}"
+        cells[strategy, "travel, m"] = f"{np.median(means):.2f}"
+        cells[strategy, "gain"] = ", ".join(f"{k:.2f}" for k in gain)
+    show(cells)
+
+
+def peaks(data):
+    centres, cells = data["centre"].isel(problem=0, generation=-1), {}
+    for strategy in data["strategy"].values:
+        for scaling in data["scaling"].values:
+            numbers = (centres.sel(strategy=strategy, scaling=scaling).values // 0.2 + 1).astype(
+                int
+            )
+            ((peak, trials),) = collections.Counter(map(tuple, numbers.tolist())).most_common(1)
+            cells[strategy, scaling] = f"{peak} in {trials}"
+    show(cells)
+
+
+if sys.argv[1] == "long":
+    long()
+else:
+    folder = Path(sys.argv[1])
+    {f.__name__: f for f in (noise, chance, pendulum, peaks)}[folder.name](er.load(folder))

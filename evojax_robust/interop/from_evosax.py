@@ -1,0 +1,210 @@
+"""An evosax algorithm as a strategy."""
+
+import dataclasses
+import inspect
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from evojax_robust.core import checks, ranking
+from evojax_robust.core.layout import PyTree
+from evojax_robust.core.pytree import STATIC, pytree_dataclass
+from evojax_robust.core.random import FIRST_POPULATION, Random
+from evojax_robust.core.space import Space, Start
+from evojax_robust.core.state import State, Told
+from evojax_robust.core.strategy import Strategy
+from evojax_robust.strategies.gaussian.folding import fold, unfold
+
+
+class Search(NamedTuple):
+    """evosax's state. It searches in u, which stands for the point `fold(origin + unit u)`."""
+
+    inner: Any
+    origin: Array  # [1, n]
+    unit: Array  # [1, n]
+    u: Array  # [population, n], the latest ask
+    cost: Array  # [population]
+
+
+@pytree_dataclass
+class Evosax(Strategy[Search]):
+    """Any algorithm of evosax, with this package's starts, bounds, budgets and records.
+
+    It searches in coordinates whose origin is the start and whose unit is `init_step`, so that its
+    usual first deviation of 1 is that of `CMAES`. Bounds fold that space, as they do for `CMAES`.
+
+    Args:
+        algorithm: A class of `evosax.algorithms`, or its name.
+        population: Its `population_size`.
+        params: Changes to its `default_params`, by name.
+        options: Further arguments of its constructor, such as `optimizer`.
+        init_step: As in `CMAES`. With 1, evosax's hyperparameters are in the problem's own units.
+    """
+
+    algorithm: Any = dataclasses.field(metadata=STATIC)
+    population: int = dataclasses.field(default=64, metadata=STATIC)
+    _: dataclasses.KW_ONLY
+    params: Any = dataclasses.field(default=(), metadata=STATIC)
+    options: Any = dataclasses.field(default=(), metadata=STATIC)
+    init_step: PyTree = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.algorithm, str):
+            try:
+                from evosax.algorithms import algorithms
+            except ImportError as error:
+                raise ImportError("Evosax needs the evosax package: pip install evosax.") from error
+            checks.choice("algorithm", self.algorithm, algorithms)
+            object.__setattr__(self, "algorithm", algorithms[self.algorithm])
+        if not isinstance(self.algorithm, type):
+            raise TypeError(
+                "algorithm must be a class of evosax.algorithms or its name, not an instance, "
+                f"which is tied to one problem; got {self.algorithm!r:.80}."
+            )
+        object.__setattr__(self, "population", checks.count("population", self.population))
+        for name in ("params", "options"):
+            given = getattr(self, name)
+            items = tuple(given.items()) if isinstance(given, Mapping) else given
+            try:
+                hash(items), dict(items)
+            except (TypeError, ValueError):
+                raise TypeError(f"{name} must map names to plain values, not arrays.") from None
+            object.__setattr__(self, name, items)
+        if self.init_step is not None:
+            checks.positive("init_step", self.init_step)
+
+    def _built(self, space: Space) -> tuple[Any, Any]:
+        """The algorithm for flat vectors, and its parameters."""
+        with jax.ensure_compile_time_eval():
+            solution = jnp.zeros(space.layout.size, space.layout.dtype)
+            algorithm = self.algorithm(self.population, solution=solution, **dict(self.options))
+            defaults = algorithm.default_params
+        for name, _ in self.params:
+            checks.choice("name in params", name, vars(defaults))
+        return algorithm, defaults.replace(**dict(self.params))
+
+    def _check(self, space: Space) -> None:
+        try:
+            self._built(space)
+        except (AssertionError, TypeError) as error:
+            raise ValueError(f"evosax refuses this population or these options: {error}") from error
+
+    @property
+    def _keeps_members(self) -> bool:
+        return "fitness" in inspect.signature(self.algorithm.init).parameters
+
+    def _init(self, random: Random, space: Space, start: Start) -> tuple[Array, Search]:
+        unit = space.wide_step(self.init_step)[None]
+        if start.points is None:
+            origin = space.anywhere(*random.words(FIRST_POPULATION, unit.shape))
+        else:
+            origin = start.points[:1]
+        first = start.population(space, random, self.population, unit[0])
+        origin = unfold(space, origin)
+        u, cost = (unfold(space, first) - origin) / unit, jnp.full_like(first[:, 0], np.inf)
+
+        algorithm, params = self._built(space)
+        key = _key(random, 0)
+        shape = jax.eval_shape(
+            lambda: algorithm.ask(key, self._begin(space, key, u, cost), params)[0]
+        )
+        u = jnp.resize(u, (int(np.prod(shape.shape[:-1])), u.shape[1]))
+        first, cost = jnp.resize(first, u.shape), jnp.resize(cost, u.shape[:1])
+        inner = self._begin(space, key, u, cost)
+
+        # Its state may change dtype in the first generation, which a loop would not allow.
+        def generation() -> Any:
+            return self._told(space, key, *self._asked(space, key, inner), cost)
+
+        return first, Search(_like(inner, jax.eval_shape(generation)), origin, unit, u, cost)
+
+    def _begin(self, space: Space, key: Array, u: Array, cost: Array) -> Any:
+        algorithm, params = self._built(space)
+        if self._keeps_members:
+            return algorithm.init(key, u, _tame(cost), params)
+        arguments = inspect.signature(algorithm.init).parameters
+        if "means" in arguments:  # several distributions
+            return algorithm.init(
+                key, jnp.resize(u, (algorithm.num_populations, u.shape[1])), params
+            )
+        return algorithm.init(key, jnp.zeros_like(u[0]), params)
+
+    def _asked(self, space: Space, key: Array, inner: Any) -> tuple[Array, Any]:
+        algorithm, params = self._built(space)
+        return algorithm.ask(key, inner, params)
+
+    def _told(self, space: Space, key: Array, u: Array, inner: Any, cost: Array) -> Any:
+        algorithm, params = self._built(space)
+        return algorithm.tell(key, u.astype(cost.dtype), _tame(cost), inner, params)[0]
+
+    def _warm(self, state: State[Search], points: Array, cost: Array) -> State[Search]:
+        if self._keeps_members:
+            return super()._warm(state, points, cost)
+        return state.having_seen(points[0], cost[0])
+
+    def _ask(self, state: State[Search]) -> State[Search]:
+        search = state.search
+        u, inner = self._asked(state.space, _key(state.random, 1), search.inner)
+        u = jnp.nan_to_num(u.astype(search.u.dtype)).reshape(search.u.shape)
+        asked = fold(state.space, jnp.nan_to_num(search.origin + search.unit * u))
+        if self._keeps_members:
+            u, asked = (
+                jnp.where(state.scored, u, search.u),
+                jnp.where(state.scored, asked, state.asked),
+            )
+        return state.replace(
+            asked=asked, search=search._replace(inner=_like(inner, search.inner), u=u)
+        )
+
+    def _tell(self, state: State[Search], told: Told) -> Search:
+        search, space, key = state.search, state.space, _key(state.random, 2)
+
+        def go_on() -> Any:
+            return _like(self._told(space, key, search.u, search.inner, told.cost), search.inner)
+
+        def begin() -> Any:
+            return _like(self._begin(space, key, search.u, told.cost), search.inner)
+
+        inner = lax.cond(state.scored, go_on, begin) if self._keeps_members else go_on()
+        return search._replace(inner=inner, cost=told.cost)
+
+    def _members(self, state: State[Search]) -> tuple[Array, Array]:
+        return state.asked, state.search.cost
+
+    def _centre(self, state: State[Search]) -> Array:
+        search = state.search
+        mean = getattr(search.inner, "mean", None)
+        if mean is None or mean.ndim > 1:
+            return super()._centre(state)
+        mean = mean[None].astype(search.u.dtype)
+        return fold(state.space, jnp.nan_to_num(search.origin + search.unit * mean))[0]
+
+
+def _key(random: Random, purpose: int) -> Array:
+    return jax.random.wrap_key_data(*random.words(purpose, (2,)), impl="threefry2x32")
+
+
+def _tame(cost: Array) -> Array:
+    """Costs that arithmetic can bear: NaN and +inf become one spread worse than the worst."""
+    finite = ranking.is_finite(cost)
+    worst, best = (
+        f(cost, where=finite, initial=v) for f, v in ((jnp.max, -np.inf), (jnp.min, np.inf))
+    )
+    beyond = jnp.where(
+        finite.any(), worst + jnp.maximum(worst - best, 1), np.sqrt(np.finfo(cost.dtype).max)
+    )
+    return jnp.where(finite, cost, jnp.where(cost > 0, beyond, jnp.where(finite.any(), best, 0)))
+
+
+def _like(tree: Any, model: Any) -> Any:
+    def cast(leaf: Any, other: Any) -> Any:
+        is_key = jnp.issubdtype(other.dtype, jax.dtypes.prng_key)
+        return (
+            leaf if is_key else jnp.broadcast_to(jnp.asarray(leaf).astype(other.dtype), other.shape)
+        )
+
+    return jax.tree.map(cast, tree, model)

@@ -1,0 +1,147 @@
+"""A strategy as a `method` for `scipy.optimize.minimize`."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from evojax_robust.core import checks
+from evojax_robust.core.state import Constraint
+from evojax_robust.core.strategy import Strategy, require_strategy
+from evojax_robust.engine.minimize import Result, minimize
+from evojax_robust.problems.problem import Problem
+from evojax_robust.strategies import Constrained
+
+#: SciPy's names for options, and ours.
+_RENAMED = {"maxiter": "generations", "maxfev": "evaluations", "disp": "progress"}
+_OPTIONS = *_RENAMED, "generations", "evaluations", "target", "seed", "jit", "executor", "dtype"
+
+#: SciPy's status code and message for each of ours. Spending the budget is a normal end here.
+_ENDINGS = {
+    "target": (0, "The target was reached."),
+    "converged": (0, "The search converged."),
+    "generations": (0, "The budget of generations was spent."),
+    "evaluations": (0, "The budget of evaluations was spent."),
+    "stagnated": (1, "The search stopped improving."),
+    "ill_conditioned": (2, "The covariance became too ill-conditioned."),
+    "diverged": (2, "The step size diverged."),
+    "all_nan": (3, "The objective was NaN everywhere."),
+    "all_inf": (3, "The objective was infinite everywhere."),
+    "infeasible": (4, "No feasible point was found."),
+    "callback": (99, "The callback stopped the search."),
+}
+
+
+def scipy_method(strategy: Strategy[Any] | None = None) -> Callable[..., Any]:
+    """A `method=` for `scipy.optimize.minimize` that searches with `strategy`.
+
+    It honours `args`, `bounds`, `constraints` and `callback`, and ignores derivatives. `options`
+    may hold `maxiter`, `maxfev`, `disp`, `target`, `seed`, `executor`, `dtype` and `jit`; the
+    objective is called as plain Python unless `jit` is true. `tol` ends the search once the best
+    and the median value of the population are that close.
+    """
+    if strategy is not None:
+        require_strategy(strategy)
+
+    def method(
+        fun: Callable[..., Any],
+        x0: np.ndarray,
+        args: tuple[Any, ...] = (),
+        *,
+        bounds: Any = None,
+        constraints: Any = (),
+        callback: Callable[..., Any] | None = None,
+        tol: float | None = None,
+        jac: Any = None,
+        hess: Any = None,
+        hessp: Any = None,
+        **options: Any,
+    ) -> Any:
+        from scipy.optimize import OptimizeResult
+
+        for name in options:
+            checks.choice("option", name, _OPTIONS)
+        options = {"jit": False} | {_RENAMED.get(name, name): v for name, v in options.items()}
+        inequality, equality = _constraints(constraints)
+        objective = functools.partial(_with_args, fun, args)
+        problem = Problem(objective, bounds, x0, inequality=inequality, equality=equality)
+        chosen = strategy
+        if (inequality or equality) and strategy and not isinstance(strategy, Constrained):
+            chosen = Constrained(strategy)
+
+        def is_flat(result: Result) -> bool:
+            fitness = np.sort(result.population.fitness[~np.isnan(result.population.fitness)])
+            finite = len(fitness) > 1 and np.isfinite(fitness[len(fitness) // 2])
+            return tol is not None and finite and fitness[len(fitness) // 2] - fitness[0] <= tol
+
+        def watch(result: Result) -> bool:
+            now = OptimizeResult(x=result.x, fun=result.fun)
+            return (callback is not None and _stops(callback, now)) or is_flat(result)
+
+        watched = callback is not None or tol is not None
+        result = minimize(problem, strategy=chosen, callback=watch if watched else None, **options)
+        flat = result.status == "callback" and is_flat(result)
+        code, message = _ENDINGS["converged" if flat else result.status]
+        return OptimizeResult(
+            x=result.x,
+            fun=result.fun,
+            success=code == 0,
+            status=code,
+            message=message,
+            nfev=result.evaluations,
+            nit=result.generations,
+        )
+
+    return method
+
+
+def _with_args(function: Callable[..., Any], args: tuple[Any, ...], x: Any) -> Any:
+    return function(x, *args)
+
+
+def _stops(callback: Callable[..., Any], now: Any) -> bool:
+    """Call back in either of SciPy's two ways."""
+    try:
+        if set(inspect.signature(callback).parameters) == {"intermediate_result"}:
+            callback(intermediate_result=now)
+        else:
+            callback(now.x)
+    except StopIteration:
+        return True
+    return False
+
+
+def _constraints(given: Any) -> tuple[Constraint, Constraint]:
+    """SciPy's dicts, `LinearConstraint`s and `NonlinearConstraint`s as g ≤ 0 and h = 0."""
+    parts = [_bounded(c) for c in (given if isinstance(given, list | tuple) else [given]) if c]
+
+    def rows(equal: bool, x: Any) -> list[Any]:
+        found = []
+        for function, lower, upper in parts:
+            value = (np if isinstance(x, np.ndarray) else jnp).asarray(function(x)).ravel()
+            lower, upper = (np.broadcast_to(side, value.shape) for side in (lower, upper))
+            wanted = (lower == upper) == equal
+            below, above = wanted & np.isfinite(lower), wanted & np.isfinite(upper) & (not equal)
+            found += [lower[below] - value[below], value[above] - upper[above]]
+        return found
+
+    equal = [np.ravel(np.equal(lower, upper)) for _, lower, upper in parts]
+    has = any(not e.all() for e in equal), any(e.any() for e in equal)
+    inequality, equality = (functools.partial(rows, kind) for kind in (False, True))
+    return inequality if has[0] else None, equality if has[1] else None
+
+
+def _bounded(constraint: Any) -> tuple[Callable[[Any], Any], Any, Any]:
+    """A constraint as lower ≤ function(x) ≤ upper."""
+    if isinstance(constraint, dict):
+        kind = str(constraint.get("type")).lower()
+        checks.choice("constraint type", kind, ("eq", "ineq"))
+        function = functools.partial(_with_args, constraint["fun"], constraint.get("args", ()))
+        return function, 0.0, 0.0 if kind == "eq" else np.inf
+    if hasattr(constraint, "A"):
+        matrix = constraint.A.toarray() if hasattr(constraint.A, "toarray") else constraint.A
+        return lambda x: np.asarray(matrix) @ x, constraint.lb, constraint.ub
+    return constraint.fun, constraint.lb, constraint.ub

@@ -1,0 +1,140 @@
+"""A policy in an environment, as a stochastic problem."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from evojax_robust.core import checks
+from evojax_robust.core.layout import PyTree
+from evojax_robust.core.random import Random, philox
+from evojax_robust.problems.problem import Problem
+
+
+def rollout(
+    policy: Callable[..., Any],
+    env: Any,
+    env_params: Any = None,
+    *,
+    x0: PyTree = None,
+    episodes: int = 1,
+    steps: int | None = None,
+    same_episodes: bool = False,
+    memory: PyTree = None,
+) -> Problem:
+    """The problem of finding a policy's parameters. Its value is minus the mean return.
+
+    Args:
+        policy: `policy(params, observation)` gives an action. If it has a parameter named `key`,
+            it is passed a fresh one at each step.
+        env: In the style of gymnax: `reset(key, params)` gives `(observation, state)`, and
+            `step(key, state, action, params)` gives `(observation, state, reward, done, info)`,
+            or `terminated, truncated` in place of `done`.
+        env_params: By default `env.default_params`.
+        x0: The parameters to start from.
+        episodes: How many make one observation.
+        steps: The most steps of an episode; by default `env_params.max_steps_in_episode`. An
+            episode that is done earns nothing more, and the loop ends when all are.
+        same_episodes: Give every member of a generation the same episodes, so that luck does not
+            decide their ranks.
+        memory: The first state of a recurrent policy, which is then called as
+            `policy(params, observation, memory)` and returns `(action, memory)`.
+    """
+    if not callable(policy):
+        raise TypeError(f"policy must be a function of (params, observation), got {policy!r:.80}.")
+    if not (hasattr(env, "reset") and hasattr(env, "step")):
+        raise TypeError(
+            f"env must have reset and step, got {env!r:.80}. gymnax.make returns two things: "
+            "pass them as env and env_params."
+        )
+    checks.flag("same_episodes", same_episodes)
+    env_params = getattr(env, "default_params", None) if env_params is None else env_params
+    steps = getattr(env_params, "max_steps_in_episode", None) if steps is None else steps
+    if steps is None:
+        raise ValueError("steps is needed, since env_params has no max_steps_in_episode.")
+    counts = checks.count("episodes", episodes), checks.count("steps", steps)
+    fn = Episodes(policy, env, env_params, *counts, memory)
+    name = str(getattr(env, "name", type(env).__name__))
+    return Problem(fn, x0=x0, stochastic=True, name=name, common_noise=same_episodes)
+
+
+class Moment(NamedTuple):
+    """An episode between two steps."""
+
+    observation: Any
+    state: Any
+    memory: Any
+    total: Any
+    time: Array
+    done: Array
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Episodes:
+    """The objective that `rollout` builds."""
+
+    policy: Callable[..., Any]
+    env: Any
+    env_params: Any
+    episodes: int
+    steps: int
+    memory: PyTree
+
+    def __call__(self, params: PyTree, key: Array) -> Array:
+        def total(key: Array) -> Array:
+            first = self._begin(params, key)
+            return lax.while_loop(
+                lambda m: ~m.done, lambda m: self._step(params, key, m), first
+            ).total
+
+        return -jnp.mean(jax.vmap(total)(jax.random.split(key, self.episodes)))
+
+    def trace(self, params: PyTree, key: Array) -> Moment:
+        """One episode at every step; what follows its first `done` means nothing."""
+
+        def step(moment: Moment, _: None) -> tuple[Moment, Moment]:
+            return self._step(params, key, moment), moment
+
+        return lax.scan(step, self._begin(params, key), length=self.steps + 1)[1]
+
+    def _begin(self, params: PyTree, key: Array) -> Moment:
+        observation, state = self.env.reset(key, self.env_params)
+        first = Moment(observation, state, self.memory, 0.0, jnp.int32(0), jnp.zeros((), bool))
+        # An environment may begin in narrower types than it goes on in.
+        later = jax.eval_shape(lambda: self._step(params, key, first))
+        return jax.tree.map(lambda now, then: _cast(now, then.dtype), first, later)
+
+    def _step(self, params: PyTree, key: Array, moment: Moment) -> Moment:
+        zero = jnp.uint32(0)
+        words = philox(Random.from_key(key).key, (moment.time.astype(jnp.uint32), zero, zero, zero))
+        for_policy, for_env = (
+            jax.random.wrap_key_data(jnp.stack(pair), impl="threefry2x32")
+            for pair in (words[:2], words[2:])
+        )
+        keyed = {"key": for_policy} if _takes_key(self.policy) else {}
+        if self.memory is None:
+            action, memory = self.policy(params, moment.observation, **keyed), None
+        else:
+            action, memory = self.policy(params, moment.observation, moment.memory, **keyed)
+        observation, state, reward, *ends, _ = self.env.step(
+            for_env, moment.state, action, self.env_params
+        )
+        time = moment.time + 1
+        done = jnp.any(jnp.stack([time >= self.steps, *(jnp.all(end) for end in ends)]))
+        reward = jnp.sum(jnp.asarray(reward, jnp.result_type(reward, jnp.float32)))
+        return Moment(observation, state, memory, moment.total + reward, time, done)
+
+
+def _cast(value: Any, dtype: Any) -> Array:
+    return value if jnp.issubdtype(dtype, jax.dtypes.prng_key) else jnp.asarray(value).astype(dtype)
+
+
+def _takes_key(policy: Callable[..., Any]) -> bool:
+    try:
+        return "key" in inspect.signature(policy).parameters
+    except (TypeError, ValueError):
+        return False

@@ -1,0 +1,180 @@
+"""Strategies that estimate a gradient from mirrored samples, and hand it to an optax optimiser."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from evojax_robust.core import checks, ranking
+from evojax_robust.core.pytree import STATIC, pytree_dataclass
+from evojax_robust.core.random import indices
+from evojax_robust.core.space import Space
+from evojax_robust.core.state import State, Traits
+from evojax_robust.strategies.gaussian.base import Learner, Search, Sizes, by_row
+from evojax_robust.strategies.gaussian.normal import Normal
+from evojax_robust.strategies.gaussian.streamed import Streamed
+
+Schedule = Callable[[Array], ArrayLike]
+
+_POPULATION = 64
+
+#: The default learning rate, as a share of each coordinate's deviation.
+_RELATIVE_RATE = 0.2
+
+#: One mirrored pair in every so many generations evaluates the centre instead.
+_CENTRE_EVERY = 8
+
+#: The most by which PGPE changes a deviation in one generation.
+_MOST_CHANGE = 0.2
+
+
+class Descent(NamedTuple):
+    """The optimiser's state, and the number of its updates."""
+
+    optimizer: Any
+    updates: Array  # int32
+
+
+@pytree_dataclass
+class OpenES(Streamed):
+    """Gradient descent on the objective smoothed by normal noise (Salimans et al. 2017).
+
+    Samples come in mirrored pairs and count by their centred ranks. Memory is linear, and it
+    recommends its centre. In every eighth generation one pair evaluates the centre itself.
+
+    Args:
+        population: An even number; by default 64.
+        learning_rate: Adam's: a number or an optax schedule. By default a fifth of the deviation.
+        optimizer: Any optax optimiser, in place of Adam. It sees the floating-point leaves of the
+            solution, in their own pytree.
+        step_decay: The factor by which the deviation changes in each generation; or an optax
+            schedule that gives it as a multiple of `init_step`.
+        init_step, function_tolerance, step_tolerance: As in `CMAES`.
+    """
+
+    _: dataclasses.KW_ONLY
+    learning_rate: ArrayLike | Schedule | None = None
+    optimizer: Any = dataclasses.field(default=None, metadata=STATIC)
+    step_decay: ArrayLike | Schedule = 1.0
+
+    _mirrored = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.optimizer is not None and not hasattr(self.optimizer, "update"):
+            raise TypeError(
+                "optimizer must be an optax optimiser, such as optax.sgd(0.1); pass a schedule as "
+                f"learning_rate. Got {self.optimizer!r:.80}."
+            )
+        if self.optimizer is not None and self.learning_rate is not None:
+            raise ValueError("optimizer has its own learning rate: leave learning_rate out.")
+        for name in ("learning_rate", "step_decay"):
+            value = getattr(self, name)
+            if callable(value):  # as a pytree without leaves
+                is_tree = isinstance(value, jax.tree_util.Partial)
+                object.__setattr__(self, name, value if is_tree else jax.tree_util.Partial(value))
+            elif value is not None or name == "step_decay":
+                checks.single(name, value)
+                checks.positive(name, value)
+
+    def _traits(self) -> Traits:
+        return Traits(for_noise=True)
+
+    def _size(self, dim: int) -> int:
+        return self.population or _POPULATION
+
+    def _live(self, state: State[Search]) -> Array:
+        pairs = len(state.search.cost) // 2
+        due = state.generation % _CENTRE_EVERY == _CENTRE_EVERY - 1
+        return ~due | (indices(2 * pairs) % pairs != pairs - 1)
+
+    def _optimizer(self) -> Any:
+        import optax
+
+        return optax.with_extra_args_support(self.optimizer or optax.adam(1.0))
+
+    def _rates(self, space: Space, sizes: Sizes, normal: Normal) -> tuple[None, Descent]:
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            state = self._optimizer().init(self._as_tree(space, normal.mean))
+        return None, Descent(
+            jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), state), jnp.int32(0)
+        )
+
+    def _as_tree(self, space: Space, flat: Array) -> Any:
+        return flat if self.optimizer is None else space.layout.searched_tree(flat)
+
+    def _adapt(self, learner: Learner, space: Space, z: Any, cost: Array, order: Array) -> Learner:
+        normal, descent = learner.normal, learner.paths
+        ranks = _centred_ranks(cost, order) / len(cost)
+        slope, bend = self._sums(space, z, ranks, ranks)
+        change, state = self._descend(space, normal, descent, normal.facing * slope, cost[order[0]])
+        largest = np.finfo(change.dtype).max / 2
+        mean = jnp.clip(normal.mean + jnp.nan_to_num(change), -largest, largest)
+        normal = normal._replace(mean=mean).scaled(space, self._growth(descent.updates, bend))
+        return learner._replace(normal=normal, paths=Descent(state, descent.updates + 1))
+
+    def _descend(
+        self, space: Space, normal: Normal, descent: Descent, slope: Array, best: Array
+    ) -> tuple[Array, Any]:
+        """The change of the mean for a gradient of `slope` / σ, and the optimiser's next state."""
+        # Adam ignores the gradient's unit but for its ε, so it is given the one without a unit.
+        gradient = slope if self.optimizer is None else slope / normal.scale
+        trees = self._as_tree(space, gradient), descent.optimizer, self._as_tree(space, normal.mean)
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            updates, state = self._optimizer().update(*trees, value=ranking.to_fitness(best))
+        state = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), state, descent.optimizer)
+        change = jnp.concatenate([a.astype(slope.dtype).ravel() for a in jax.tree.leaves(updates)])
+        if self.optimizer is not None:
+            return change, state
+        if self.learning_rate is None:
+            return _RELATIVE_RATE * normal.scale * change, state
+        return _at(self.learning_rate, descent.updates, slope.dtype) * change, state
+
+    def _growth(self, count: Array, bend: Array) -> Array:
+        """The factor on the deviations. `bend` is the gradient with respect to their logarithms."""
+        now, then = (_at(self.step_decay, k, bend.dtype) for k in (count + 1, count))
+        return jnp.where(then > 0, now / then, 1) if callable(self.step_decay) else now
+
+    def _first_factor(self, dtype: np.dtype) -> Array | float:
+        return _at(self.step_decay, jnp.int32(0), dtype) if callable(self.step_decay) else 1
+
+
+@pytree_dataclass
+class PGPE(OpenES):
+    """Parameter-exploring policy gradients (Sehnke et al. 2010): `OpenES` that learns deviations.
+
+    Args:
+        step_learning_rate: For each coordinate's deviation, which changes by at most a fifth in a
+            generation.
+        population, learning_rate, optimizer, step_decay, init_step: As in `OpenES`.
+    """
+
+    step_learning_rate: ArrayLike = dataclasses.field(default=0.1, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.probability("step_learning_rate", self.step_learning_rate)
+
+    def _growth(self, count: Array, bend: Array) -> Array:
+        change = jnp.asarray(self.step_learning_rate).astype(bend.dtype) * bend
+        return super()._growth(count, bend) * (1 - jnp.clip(change, -_MOST_CHANGE, _MOST_CHANGE))
+
+
+def _centred_ranks(cost: Array, order: Array) -> Array:
+    """From -1/2 for the best to 1/2 for the worst. Ties share a rank, so a plateau has no slope."""
+    ranked, place = cost[order], indices(len(cost))
+    differs = ranked[1:] != ranked[:-1]
+    first = jax.lax.cummax(jnp.where(jnp.append(True, differs), place, 0))
+    last = jax.lax.cummin(jnp.where(jnp.append(differs, True), place, len(cost)), reverse=True)
+    return by_row((first + last - (len(cost) - 1)).astype(cost.dtype) / (2 * len(cost) - 2), order)
+
+
+def _at(setting: Any, count: Array, dtype: np.dtype) -> Array:
+    """A number, or a schedule's value."""
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.asarray(setting(count) if callable(setting) else setting).astype(dtype)
