@@ -58,7 +58,8 @@ def long():
             er.analysis.by_evaluations(ours)["true_value"].squeeze().median("trial") <= level
         )
         print(
-            f"{kind}: UHCMAES reaches {level:.2g}; DXNESUE at {count(needed)}, saving {1e7 / needed:.0f}"
+            f"{kind}: UHCMAES reaches {level:.2g}; DXNESUE at {count(needed)}, "
+            f"saving {1e7 / needed:.0f}"
         )
 
 

@@ -8,7 +8,7 @@ from evojax_robust import analysis, diagnostics, interop, problems
 from evojax_robust.core.bounds import Box
 from evojax_robust.core.space import Population
 from evojax_robust.engine.minimize import minimize
-from evojax_robust.engine.store import load
+from evojax_robust.engine.storage.results import load
 from evojax_robust.engine.sweep import sweep
 from evojax_robust.problems.problem import Problem
 from evojax_robust.strategies import (

@@ -46,6 +46,11 @@ def markdown(text: str) -> str:
     return html.escape(_MARKDOWN.sub(r"\\\g<0>", plain(text)), quote=False)
 
 
+def markup(text: str) -> str:
+    """`text` for an HTML element or attribute."""
+    return html.escape(plain(text))
+
+
 def latex(text: str) -> str:
     """`text` for a cell of a tabular, in commands that need no package."""
     return re.sub(r"([-,])(?=\1)", r"\1{}", plain(text).translate(_LATEX))  # no ligatures

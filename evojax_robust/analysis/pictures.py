@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from evojax_robust.analysis.plots import axes
 from evojax_robust.problems.episodes import Episodes
 from evojax_robust.problems.problem import Problem
 from evojax_robust.problems.robots import arena, grasp
@@ -30,10 +31,7 @@ def draw(problem: Problem, x: Any, ax: "Axes | None" = None) -> "Axes":
     """
     if not isinstance(problem, Problem) or not can_draw(problem):
         raise ValueError("problem must be problems.grasp(), khepera() or khepera_growing().")
-    if ax is None:
-        import matplotlib.pyplot as plt
-
-        ax = plt.gca()
+    ax = axes(ax)
     (_paths if _is_navigation(problem) else _grasp)(ax, problem.fn, np.asarray(x))
     ax.set_aspect("equal")
     return ax
@@ -53,8 +51,8 @@ def _paths(ax: "Axes", episodes: Any, x: np.ndarray) -> None:
         *moments.state[:2], moments.total, moments.done, strict=True
     ):
         end = done.argmax()
-        arrivals += total[end] > 0
-        colour = "tab:blue" if total[end] > 0 else "tab:red"
+        arrivals += total[end] >= 1
+        colour = "tab:blue" if total[end] >= 1 else "tab:red"
         ax.plot(path_x[: end + 1], path_y[: end + 1], color=colour, linewidth=0.8, alpha=0.7)
     for at_x, at_y, radius in arena.OBSTACLES:
         ax.add_patch(Circle((at_x, at_y), radius, color="0.6"))
@@ -75,7 +73,7 @@ def _grasp(ax: "Axes", value: Any, x: np.ndarray) -> None:
         tip = contact[:2] + 0.7 * radius * force[:2] / grasp.MOST_FORCE
         ax.annotate("", tip, contact[:2], arrowprops={"arrowstyle": "-|>", "color": "tab:blue"})
         ax.plot(*contact[:2], "o", color="tab:blue")
-        label = f"{np.linalg.norm(force):.1f} N\n{stiffness:.0f} N/m\nheight {contact[2]:+.0f} mm"
+        label = f"{np.linalg.norm(force):.1f} N\n{stiffness:.0f} N/m\nz = {contact[2]:.0f} mm"
         ax.text(1.6 * contact[0], 1.6 * contact[1], label, ha="center", va="center", size="small")
     ax.set(
         xlim=(-2.3 * radius, 2.3 * radius), ylim=(-2.1 * radius, 2.1 * radius), xticks=[], yticks=[]

@@ -1,89 +1,156 @@
-"""Convergence plots: the median over trials, within its quartiles, on a log scale."""
+"""Plots of a sweep's records. Each draws on the axes that it is given, and returns them."""
 
-import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
-from matplotlib import colormaps
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from evojax_robust.analysis.observations import by_evaluations
-from evojax_robust.analysis.pictures import can_draw, draw
-from evojax_robust.analysis.summary import combinations, grid_names, quantiles
-from evojax_robust.problems.problem import Problem
+from evojax_robust.analysis.samples import label_dims, variable
+from evojax_robust.analysis.summary import combinations, quantiles
+from evojax_robust.core import checks
 
-_MOST_POINTS, _MOST_PICTURES = 1500, 16
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.axes import Axes
+
+_MOST_POINTS, _MOST_GENERATIONS = 1500, 6
 _LINEAR = "true_feasibility", "noise_share", "count", "restarts"
 _LINE_STYLES = "-", "--", "-.", ":"
 
 
-def convergence_figure(data: xr.Dataset, x: str = "generation", y: str = "best") -> Figure:
-    """A panel for each problem, with a curve for each strategy.
+def plot_history(
+    data: "xr.Dataset", y: str = "best", *, x: str = "generation", ax: "Axes | None" = None
+) -> "Axes":
+    """The median over trials of a record, within its quartiles.
 
-    If there is a grid, each strategy has its own panel and each grid point a curve. `x` is
-    "generation" or "evaluations", and `y` any record of one number a generation.
+    Args:
+        data: From `sweep` or `load`, narrowed with `.sel`. Each strategy, problem and grid point
+            that is left has a curve.
+        y: Any record of one number a generation, such as "best", "step_size" or "diversity_space".
+        x: "generation" or "evaluations".
+        ax: Where to draw; by default pyplot's current axes.
     """
-    varied = grid_names(data)
-    panels = list(combinations(data, ["problem", "strategy"] if varied else ["problem"]))
-    curves = list(combinations(data, varied or ["strategy"]))
-    columns = data.sizes["strategy"] if varied else min(len(panels), 3)
-    rows = math.ceil(len(panels) / columns)
-    labels, width = [_label(curve) for curve in curves], max(3.6 * columns, 6)
-    abreast = max(1, int(12 * width / (max(map(len, labels)) + 8)))
-    height = 2.7 * rows + 0.7 + 0.25 * math.ceil(len(labels) / abreast)
-    figure = Figure(figsize=(width, height), layout="constrained")
-    axes = figure.subplots(rows, columns, squeeze=False, sharey="row" if varied else False).ravel()
-    for ax, panel in zip(axes, panels, strict=False):
-        shown = data[[y, "evaluations"]].sel(problem=panel["problem"])
-        floor = -np.inf if y in _LINEAR else _set_scale(ax, shown[y].values)
-        if x == "evaluations" and "true_value" in data:  # under noise, progress is a power law
-            ax.set_xscale("log")
-        for number, curve in enumerate(curves):
-            chosen = {k: v for k, v in (panel | curve).items() if k != "problem"}
-            _draw(ax, shown.sel(chosen), x, y, floor, number)
-        if y == "best" and "target" in data.attrs and data.attrs["target"] > floor:
-            ax.axhline(data.attrs["target"], color="0.4", linewidth=0.8, linestyle=":")
-            _note(ax, data.attrs["target"], "target")
-        ax.set_title(": ".join(panel.values()), parse_math=False, fontsize="medium")
-        ax.grid(alpha=0.25)
-    for ax in axes[len(panels) :]:
-        ax.remove()
-    figure.supxlabel(x, fontsize="medium")
-    quantity = "best value observed" if y == "best" else y
-    figure.supylabel(f"{quantity}: median and quartiles", fontsize="medium")
-    legend = figure.legend(
-        axes[0].lines[: len(curves)],
-        labels,
-        loc="outside upper center",
-        ncols=abreast,
-        frameon=False,
+    checks.choice("x", x, ("generation", "evaluations"))
+    checks.choice("y", y, curve_names(data))
+    ax, shown = axes(ax), data[list({y, "evaluations"})]
+    floor = -np.inf if y in _LINEAR else _set_scale(ax, shown[y].values)
+    if x == "evaluations" and "true_value" in data:  # under noise, progress is a power law
+        ax.set_xscale("log")
+    dims = label_dims(shown[y])
+    varied = [dim for dim in dims if data.sizes[dim] > 1] or [d for d in dims if d == "strategy"]
+    curves = list(combinations(shown, dims))
+    for number, curve in enumerate(curves):
+        line = _draw(ax, shown.sel(curve), x, y, floor, number, 0.2 if len(curves) <= 6 else 0.07)
+        line.set_label(label({dim: curve[dim] for dim in varied}))
+    if y == "best" and "target" in data.attrs and data.attrs["target"] > floor:
+        ax.axhline(data.attrs["target"], color="0.4", linewidth=0.8, linestyle=":")
+        _note(ax, data.attrs["target"], "target")
+    return _finished(ax, x, "best value observed" if y == "best" else y, len(curves))
+
+
+def plot_t2(data: "xr.Dataset", *, ax: "Axes | None" = None) -> "Axes":
+    """The members' T² in falling order, at up to six generations; medians over trials.
+
+    `data` holds the record "t2", and is narrowed to one strategy, problem and grid point.
+    """
+    ax, series = axes(ax), _by_generation(data, "t2")
+    for generation, values, colour in series:
+        profile = _median(-np.sort(-values, axis=1))
+        ax.plot(
+            1 + np.arange(len(profile)), profile, color=colour, label=f"generation {generation}"
+        )
+    return _finished(ax, "member, by rank", "T²", len(series))
+
+
+def plot_pca(data: "xr.Dataset", record: str = "pca_rates", *, ax: "Axes | None" = None) -> "Axes":
+    """Principal components of the population, at up to six generations.
+
+    Args:
+        data: Narrowed to one strategy, problem and grid point.
+        record: For "pca_rates" or "pca_correlation_rates", the cumulative contribution rates, as
+            medians over trials. For "pca_scores" or "pca_correlation_scores", the first trial's
+            members along the first two components, each generation scaled to its own spread.
+        ax: Where to draw; by default pyplot's current axes.
+    """
+    checks.choice("record", record, PCA_RECORDS)
+    ax, series, is_rates = axes(ax), _by_generation(data, record), record.endswith("rates")
+    for generation, values, colour in series:
+        style: dict[str, Any] = {"color": colour, "label": f"generation {generation}"}
+        if is_rates:
+            shares = np.cumsum(_median(values))
+            ax.plot(1 + np.arange(len(shares)), shares, marker=".", **style)
+        else:
+            scores = np.pad(values[0], [(0, 0), (0, 1)])[:, :2]
+            spread = np.abs(np.nan_to_num(scores[:, 0])).max() or 1
+            ax.plot(*(scores / spread).T, ".", markersize=4, alpha=0.7, **style)
+    names = (
+        ("components", "share of the variance")
+        if is_rates
+        else ("first component", "second component")
     )
-    for text in legend.get_texts():
-        text.set_parse_math(False)
-    return figure
+    return _finished(ax, *names, len(series))
 
 
-def solutions_figure(data: xr.Dataset, problems: dict[str, Problem]) -> Figure | None:
-    """The median trial's solution for each strategy and grid point, where there is a picture."""
-    cells = combinations(data, ["problem", "strategy", *grid_names(data)])
-    panels = [cell for cell in cells if can_draw(problems[cell["problem"]])][:_MOST_PICTURES]
-    if not panels:
-        return None
-    columns = min(len(panels), 4)
-    rows = math.ceil(len(panels) / columns)
-    figure = Figure(figsize=(3.4 * columns, 3.6 * rows), layout="constrained")
-    for number, panel in enumerate(panels, 1):
-        trials, ax = data[["fun", "x"]].sel(panel), figure.add_subplot(rows, columns, number)
-        x = trials["x"].values[np.argsort(trials["fun"].values)[(data.sizes["trial"] - 1) // 2]]
-        draw(problems[panel["problem"]], x[~np.isnan(x)], ax)
-        varied = [str(value) for name, value in panel.items() if data.sizes[name] > 1]
-        ax.set_title(", ".join(varied), parse_math=False, fontsize="medium")
-    return figure
+PCA_RECORDS = "pca_rates", "pca_scores", "pca_correlation_rates", "pca_correlation_scores"
 
 
-def _set_scale(ax: Axes, values: np.ndarray) -> float:
+def curve_names(data: "xr.Dataset") -> list[str]:
+    """The records that are one number a generation."""
+    dims = variable(data, "evaluations").dims
+    return [str(name) for name in data if variable(data, str(name)).dims == dims]
+
+
+def axes(ax: "Axes | None") -> "Axes":
+    """`ax`, or pyplot's current axes."""
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.gca()
+
+
+def label(cell: dict[str, Any]) -> str:
+    """A strategy, problem or grid point in words."""
+    named = ("strategy", "problem")
+    return ", ".join(str(v) if name in named else f"{name} = {v}" for name, v in cell.items())
+
+
+def _finished(ax: "Axes", x: str, y: str, curves: int) -> "Axes":
+    """With labelled axes and a legend, in which no label is hidden or taken for a formula."""
+    ax.set(xlabel=x, ylabel=y)
+    ax.grid(alpha=0.25)
+    lines = [line for line in ax.lines if not str(line.get_label()).startswith("_child")]
+    if curves and lines:
+        legend = ax.legend(lines, [str(line.get_label()) for line in lines], fontsize="small")
+        for text in legend.get_texts():
+            text.set_parse_math(False)
+    return ax
+
+
+def _by_generation(data: "xr.Dataset", name: str) -> list[tuple[int, np.ndarray, Any]]:
+    """A few generations of a record, each with its values [trial, ...] and a colour."""
+    from matplotlib import colormaps
+
+    array = variable(data, name)
+    axis = f"{name}_generation" if f"{name}_generation" in array.coords else "generation"
+    labels = label_dims(array, axis, "member", "component")
+    if several := [dim for dim in labels if array.sizes[dim] > 1]:
+        raise ValueError(f"data must hold one {several[0]}: narrow it with .sel({several[0]}=...).")
+    array = array.squeeze(labels)
+    array = (array if axis in array.dims else array.expand_dims(axis)).transpose(axis, "trial", ...)
+    chosen = np.unique(np.linspace(0, array.sizes[axis] - 1, _MOST_GENERATIONS).round().astype(int))
+    colours = colormaps["viridis"](np.linspace(0, 0.9, len(chosen)))
+    return [
+        (array[axis][i].item(), array[i].values, c) for i, c in zip(chosen, colours, strict=True)
+    ]
+
+
+def _median(values: np.ndarray) -> np.ndarray:
+    """Over the trials that have a value."""
+    return np.ma.median(np.ma.masked_invalid(values), axis=0).filled(np.nan)
+
+
+def _set_scale(ax: "Axes", values: np.ndarray) -> float:
     """Choose the scale for `values`, and return the height at which to draw an exact zero."""
     finite = values[np.isfinite(values)]
     smallest = np.abs(finite[finite != 0]).min(initial=np.inf)
@@ -101,28 +168,30 @@ def _set_scale(ax: Axes, values: np.ndarray) -> float:
     return floor
 
 
-def _note(ax: Axes, height: float, text: str) -> None:
+def _note(ax: "Axes", height: float, text: str) -> None:
     where = ax.get_yaxis_transform()
     style: dict[str, Any] = {"ha": "right", "va": "bottom", "size": "small", "color": "0.3"}
     ax.text(0.99, height, text, transform=where, clip_on=True, in_layout=False, **style)
 
 
-def _draw(ax: Axes, trials: xr.Dataset, x: str, y: str, floor: float, number: int) -> None:
+def _draw(
+    ax: "Axes", trials: "xr.Dataset", x: str, y: str, floor: float, number: int, shade: float
+) -> Any:
+    from matplotlib import colormaps
+
     # The generation axis is that of the longest run; this curve ends with its own last trial.
-    spent = trials["evaluations"].values
+    spent = np.atleast_2d(trials["evaluations"].values)
     if x == "generation":
         kept = np.linspace(0, spent.argmax(axis=-1).max(), _MOST_POINTS)
         trials = trials.isel(generation=np.unique(kept.astype(int)))
     else:
         spaced = np.geomspace if ax.get_xscale() == "log" else np.linspace
-        budgets = np.unique(spaced(spent[:, 0].max(), spent.max(), _MOST_POINTS).round())
-        trials = by_evaluations(trials, budgets).squeeze(["strategy", "problem"])
-    band = quantiles(trials[y].values, [0.25, 0.5, 0.75], bool(trials.attrs.get("maximize")))
+        budgets = spaced(max(1, spent[:, 0].max()), max(1, spent.max()), _MOST_POINTS)
+        trials = by_evaluations(trials, np.unique(budgets.round()))
+    values = trials[y].values.reshape(len(spent), -1)[spent[:, -1] > 0]  # less unfinished trials
+    values = values if len(values) else np.full((1, trials.sizes[x]), np.nan)
+    band = quantiles(values, [0.25, 0.5, 0.75], bool(trials.attrs.get("maximize")))
     low, median, high = np.where(np.isfinite(band), np.maximum(band, floor), np.nan)
-    colour = colormaps["tab10"](number % 10)
-    ax.plot(trials[x], median, color=colour, linestyle=_LINE_STYLES[number % len(_LINE_STYLES)])
-    ax.fill_between(trials[x], low, high, color=colour, alpha=0.2, linewidth=0)
-
-
-def _label(curve: dict[str, Any]) -> str:
-    return curve.get("strategy") or ", ".join(f"{name} = {value}" for name, value in curve.items())
+    colour, style = colormaps["tab10"](number % 10), _LINE_STYLES[number % len(_LINE_STYLES)]
+    ax.fill_between(trials[x], low, high, color=colour, alpha=shade, linewidth=0)
+    return ax.plot(trials[x], median, color=colour, linestyle=style)[0]

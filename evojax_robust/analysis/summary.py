@@ -43,7 +43,8 @@ def summary(data: "xr.Dataset") -> "pd.DataFrame":
     for cell in combinations(data, ["problem", "strategy", *grid_names(data)]):
         trials = data[["fun", "status", "generations"]].sel(cell)
         status = trials["status"].values
-        values = quantiles(trials["fun"].values, [0.5, 0.25, 0.75], maximize)
+        ended = trials["fun"].values[status != "running"]
+        values = quantiles(ended if len(ended) else np.array([np.nan]), [0.5, 0.25, 0.75], maximize)
         row = cell | dict(zip(("median", "q25", "q75"), values, strict=True))
         if "target" in data.attrs:
             lengths = trials["generations"].values[status == "target"]
@@ -53,10 +54,11 @@ def summary(data: "xr.Dataset") -> "pd.DataFrame":
             if name in data and set(data[name].dims) <= set(data["best"].dims):
                 final = data[name].sel(cell).isel(generation=-1, missing_dims="ignore")
                 row[name.replace("_", " ")] = np.median(final.values)
+        row["unfinished"] = np.sum(status == "running")
         row["stopped by itself"] = np.isin(status, NAMES[CONVERGED:]).sum()
         row["infeasible"] = np.sum(status == "infeasible")
         row["no finite value"] = np.isin(status, ("all_nan", "all_inf")).sum()
         rows.append(row)
     table = pd.DataFrame(rows)
-    counts = "stopped by itself", "infeasible", "no finite value"
+    counts = "unfinished", "stopped by itself", "infeasible", "no finite value"
     return table.drop(columns=[name for name in counts if not table[name].any()])

@@ -44,6 +44,27 @@ class Layout:
             for row in rows
         ]
 
+    def html(self) -> str:
+        """A table element; one that is much wider than it is long is turned on its side."""
+        rows, labels = [self.header, *self.body, *self.foot], self.labels
+        if len(self.header) > max(6, len(rows)):
+            joined = [[", ".join(filter(None, row[:labels])), *row[labels:]] for row in rows]
+            rows, labels = [list(column) for column in zip(*joined, strict=True)], 1
+            rows[0][0] = ""
+
+        def cell(text: str, is_head: bool, column: int) -> str:
+            tag, side = "th" if is_head else "td", ' class="label"' if column < labels else ""
+            return f"<{tag}{side}>{escaping.markup(text)}</{tag}>"
+
+        lines = (
+            "".join(cell(c, r == 0, i) for i, c in enumerate(row)) for r, row in enumerate(rows)
+        )
+        return (
+            '<div class="scroll"><table>'
+            + "".join(f"<tr>{line}</tr>\n" for line in lines)
+            + "</table></div>"
+        )
+
 
 class Table:
     """What `compare`, `friedman` and `success` return. Print it, or convert it.
@@ -114,6 +135,11 @@ class Table:
             lines += ["-" * len(header), *section] if section else []
         text = "".join(escaping.plain(line).rstrip() + "\n" for line in (*lines, *self.notes))
         return (text + self._then(repr)).rstrip()
+
+    def _html(self) -> str:
+        notes = "".join(f'<p class="note">{escaping.markup(note)}</p>' for note in self.notes)
+        title = f"<h3>{escaping.markup(self.title)}</h3>"
+        return title + self._layout.html() + notes + self._then(Table._html)
 
     def _repr_markdown_(self) -> str:
         return self.to_markdown()

@@ -1,63 +1,121 @@
 """The reports of a sweep as one labelled dataset."""
 
-from typing import TYPE_CHECKING, Any
+import dataclasses
+from collections.abc import Callable, Iterable, Iterator, MutableMapping
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from evojax_robust.engine import store
-from evojax_robust.engine.job import Settings
 from evojax_robust.engine.records import RECORDS
-from evojax_robust.engine.report import Report, pad
+from evojax_robust.engine.report import Piece, Report, pad
+from evojax_robust.engine.settings import kept_generations
 
 if TYPE_CHECKING:
     import xarray
 
+_FEASIBILITY = "feasibility", "feasibility_low", "feasibility_high"
 
-def to_dataset(
-    axes: dict[str, np.ndarray], cells: list[int], settings: Settings, reports: list[Report]
-) -> "xarray.Dataset":
-    """Lay out `reports` over `axes`; `cells` gives the report of each combination, in order."""
-    import xarray
 
-    # For each variable, its dimensions after "trial", and the values of each job that has it.
-    columns: dict[str, tuple[tuple[str, ...], list[Any]]] = {
-        name: (("coordinate",) if name == "x" else (), [getattr(r, name) for r in reports])
-        for name in ("fun", "status", "generations", "x")
-    }
-    if any(not np.isnan(r.feasibility).all() for r in reports):
-        for i, name in enumerate(("feasibility", "feasibility_low", "feasibility_high")):
-            columns[name] = (), [r.feasibility[:, i] for r in reports]
-    coords = {**axes, "trial": np.arange(settings.trials or 1)}
-    for name, when in settings.schedule.items():
-        axis = "generation" if when is None else f"{name}_generation"
-        columns[name] = (axis, *RECORDS[name].dims), [r.history.get(name) for r in reports]
-        if when is not None:
-            coords[axis] = np.array(when)
+class Column(NamedTuple):
+    """One variable of a dataset."""
 
-    sizes: dict[str, int] = {}
-    for dims, by_job in columns.values():
-        for values in (v for v in by_job if v is not None):
-            for dim, size in zip(dims, values.shape[1:], strict=True):
-                sizes[dim] = max(size, sizes.get(dim, 0))
-    coords["generation"] = settings.kept_generations(max(r.generations.max() for r in reports))
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    dtype: np.dtype
 
-    variables = {}
-    for name, (dims, by_job) in columns.items():
-        shape = (len(coords["trial"]), *(sizes[dim] for dim in dims))
-        blank = np.broadcast_to(np.float32(np.nan), shape)
-        table = np.stack(
-            [blank if by_job[j] is None else pad(name, by_job[j], shape) for j in cells]
-        )
-        variables[name] = (*axes, "trial", *dims), table.reshape(*map(len, axes.values()), *shape)
+    @property
+    def blank(self) -> Any:
+        """What stands for a trial that has not ended, or a record that a strategy lacks."""
+        return {"f": np.nan, "U": "running"}.get(self.dtype.kind, 0)
 
-    # A thinned record's last value belongs to its trial's last generation, not to the next kept.
-    ended = coords["generation"] > variables["generations"][1][..., None]
-    for name, when in settings.schedule.items():
-        if when is None and not RECORDS[name].held:
-            variables[name][1][ended] = np.nan
 
-    attrs = store.provenance()
-    attrs |= {"seed": " ".join(map(str, settings.seed)), "maximize": int(settings.maximize)}
-    if settings.budget.target is not None:
-        attrs["target"] = settings.budget.target
-    return xarray.Dataset(variables, coords, attrs)
+@dataclasses.dataclass(frozen=True)
+class Frame:
+    """Where each job's trials go in the dataset. It is all plain values, to be stored as JSON."""
+
+    axes: dict[str, list[Any]]  # strategy, problem and the grid's
+    cells: list[int]  # for each combination along them, in order, its job
+    trials: int
+    schedule: dict[str, Any]
+    thin: int
+    attrs: dict[str, Any]
+
+    def dataset(self, pieces: Callable[[], Iterable[Piece]]) -> "xarray.Dataset":
+        """The dataset in memory. `pieces` is read twice."""
+        coords, columns = self.survey(pieces())
+        arrays = {name: np.full(c.shape, c.blank, c.dtype) for name, c in columns.items()}
+        self.fill(arrays, coords, pieces())
+        return self.labelled(arrays, coords, columns)
+
+    def labelled(
+        self, arrays: dict[str, np.ndarray], coords: dict[str, Any], columns: dict[str, Column]
+    ) -> "xarray.Dataset":
+        """`arrays` with their dimensions, coordinates and attributes."""
+        import xarray
+
+        variables = {name: (columns[name].dims, values) for name, values in arrays.items()}
+        if "status" in arrays:  # no wider than its words, as when it is read from a file
+            words = arrays["status"]
+            variables["status"] = (
+                columns["status"].dims,
+                words.astype(f"U{np.char.str_len(words).max()}"),
+            )
+        return xarray.Dataset(variables, coords, self.attrs)
+
+    def survey(self, pieces: Iterable[Piece]) -> tuple[dict[str, Any], dict[str, Column]]:
+        """The coordinates, and the shape and type that each variable needs."""
+        coords = {name: np.array(values) for name, values in self.axes.items()}
+        coords["trial"] = np.arange(self.trials)
+        sizes, leading = {name: len(values) for name, values in coords.items()}, tuple(coords)
+        found: dict[str, tuple[tuple[str, ...], np.dtype]] = {}
+        last, flagged = 1, False
+        for _, report in pieces:
+            last = max(last, report.generations.max())
+            flagged |= not np.isnan(report.feasibility).all()
+            for name, dims, values in self._variables(report):
+                found[name] = dims, np.result_type(values, found.get(name, ((), values.dtype))[1])
+                for dim, size in zip(dims, values.shape[1:], strict=True):
+                    sizes[dim] = max(size, sizes.get(dim, 0))
+        coords |= {f"{k}_generation": np.array(at) for k, at in self.schedule.items() if at}
+        coords["generation"] = kept_generations(self.thin, last)
+        return coords, {
+            name: Column(leading + dims, tuple(sizes[dim] for dim in leading + dims), dtype)
+            for name, (dims, dtype) in found.items()
+            if flagged or name not in _FEASIBILITY
+        }
+
+    def fill(
+        self, arrays: MutableMapping[str, Any], coords: dict[str, Any], pieces: Iterable[Piece]
+    ) -> None:
+        """Write each piece into `arrays`, which may be on disk."""
+        places: dict[int, list[tuple[int, ...]]] = {}
+        for place, job in zip(np.ndindex(*map(len, self.axes.values())), self.cells, strict=True):
+            places.setdefault(job, []).append(place)
+        shapes = {name: array.shape[len(self.axes) + 1 :] for name, array in arrays.items()}
+        for job, report in pieces:
+            runs = np.split(
+                np.arange(len(report.trials)), 1 + np.flatnonzero(np.diff(report.trials) != 1)
+            )
+            for name, dims, values in self._variables(report):
+                if name not in arrays:
+                    continue
+                values = pad(name, values, (len(values), *shapes[name]))
+                if dims[:1] == ("generation",) and not RECORDS[name].held:
+                    # A thinned record's last value is its trial's last, not the next kept one's.
+                    values = values.copy()
+                    values[coords["generation"] > report.generations[:, None]] = np.nan
+                for place in places[job]:
+                    for run in runs:
+                        trials = slice(report.trials[run[0]], report.trials[run[-1]] + 1)
+                        arrays[name][*place, trials] = values[run[0] : run[-1] + 1]
+
+    def _variables(self, report: Report) -> Iterator[tuple[str, tuple[str, ...], np.ndarray]]:
+        """Each variable's name, its dimensions after "trial", and its values."""
+        for name in "fun", "status", "generations":
+            yield name, (), getattr(report, name)
+        yield "x", ("coordinate",), report.x
+        for name, values in zip(_FEASIBILITY, report.feasibility.T, strict=True):
+            yield name, (), values
+        for name, values in report.history.items():
+            axis = f"{name}_generation" if self.schedule[name] else "generation"
+            yield name, (axis, *RECORDS[name].dims), values

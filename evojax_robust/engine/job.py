@@ -2,82 +2,21 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable
-from concurrent.futures import Executor
 from typing import Any, Self
 
 import jax
 import numpy as np
-from jax.typing import DTypeLike
 
-from evojax_robust.core import checks
 from evojax_robust.core.space import Population, Space, Start, prepare
 from evojax_robust.core.strategy import Strategy, require_strategy
 from evojax_robust.engine import loop, placement, records
 from evojax_robust.engine.objective import Objective
-from evojax_robust.engine.spreading import Spread
-from evojax_robust.engine.stopping import FEASIBILITY_OBSERVATIONS, FINAL_OBSERVATIONS, Budget
+from evojax_robust.engine.settings import Settings
+from evojax_robust.engine.stopping import FEASIBILITY_OBSERVATIONS, FINAL_OBSERVATIONS
 from evojax_robust.problems.problem import COMPANIONS, Problem
 
 #: Roughly the operations that a strategy spends on one coordinate of one member.
 _STRATEGY_FLOPS = 100
-
-
-@dataclasses.dataclass(frozen=True)
-class Settings:
-    """The arguments that `minimize` and `sweep` share, checked."""
-
-    budget: Budget
-    trials: int | None  # None for one trial that reports no trial axis
-    seed: tuple[int, ...]
-    maximize: bool
-    dtype: DTypeLike | None
-    jit: bool
-    executor: Executor | None
-    schedule: records.Schedule
-    thin: int
-    spread: Spread
-
-    @classmethod
-    def checked(
-        cls,
-        *,
-        generations: int | None = None,
-        evaluations: int | None = None,
-        target: float | None = None,
-        trials: int | None = None,
-        seed: Any = 0,
-        maximize: bool = False,
-        dtype: DTypeLike | None = None,
-        jit: bool = True,
-        executor: Executor | None = None,
-        record: records.RecordArgument = None,
-        thin: int = 1,
-        batch_size: int | None = None,
-        shard_population: bool = False,
-    ) -> Self:
-        """Validate the user's arguments."""
-        checks.flag("maximize", maximize)
-        checks.flag("jit", jit)
-        if executor is not None and not hasattr(executor, "map"):
-            raise TypeError(f"executor must be a concurrent.futures.Executor, got {executor!r}.")
-        if executor is not None and jit:
-            raise ValueError("executor runs plain Python objectives: pass jit=False with it.")
-        budget = Budget.checked(generations, evaluations, target)
-        trials = None if trials is None else checks.count("trials", trials)
-        schedule = records.schedule(record, budget.generations)
-        thin = checks.count("thin", thin)
-        spread = Spread.checked(batch_size, shard_population, jit)
-        return cls(
-            budget, trials, _entropy(seed), maximize, dtype, jit, executor, schedule, thin, spread
-        )
-
-    def kept_generations(self, last: int) -> np.ndarray:
-        """The generations that stay in a history: the first, each `thin`-th, and the last."""
-        return np.unique(np.r_[1, self.thin : last : self.thin, last])
-
-    def key(self, trial: int) -> np.ndarray:
-        """The key of a trial, which depends on the seed and its number alone."""
-        return np.random.SeedSequence(self.seed, spawn_key=(trial,)).generate_state(2)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -114,7 +53,7 @@ class Job:
 
     def __init__(self, strategy: Strategy[Any], task: Task, settings: Settings) -> None:
         require_strategy(strategy)
-        self.task, self.settings = task, settings
+        self.task, self.settings, self.described = task, settings, strategy
         self.wide = placement.is_wide() and settings.jit
         objective, layout, budget = task.objective, task.space.layout, settings.budget
         problem, self.traits = objective.problem, strategy._traits()
@@ -127,8 +66,8 @@ class Job:
             # One dtype for all hyperparameters, or 0 and 0.5 in a grid would compile twice.
             self.strategy = jax.device_put(jax.tree.map(lambda v: np.asarray(v, float), strategy))
             limits = budget.limits(layout.dtype, objective.sign, 0)
-            state, reports = _preview.eval_shape(self.strategy, limits, task.space, task.given)
-            self.rows = len(state.repeats)
+            trial, reports = _preview.eval_shape(self.strategy, limits, task.space, task.given)
+            self.rows = len(trial.state.repeats)
             first = self.rows * self.traits.first_repeats
             self.reserved = budget.final_observations(self._judgement(), first) if noisy else 0
             self.limits = budget.limits(layout.dtype, objective.sign, self.reserved)
@@ -145,6 +84,15 @@ class Job:
         }
         recorded = tuple(name for name, when in self.schedule.items() if when is None)
         self.plan = loop.Plan(objective, recorded, noisy, self.wide)
+        self.state_bytes = _bytes(trial)
+        self.expected_generations = budget.expected_generations(first)
+        self.expected_evaluations = budget.evaluations or self.expected_generations * first
+        self.row_bytes = dict.fromkeys(records.ALWAYS, 8)
+        if others := tuple(name for name in self.schedule if name not in records.ALWAYS):
+            with jax.enable_x64(task.x64):
+                plan = dataclasses.replace(self.plan, wide=False)
+                shapes = _snapshot.eval_shape(plan, others, self.strategy, trial)
+            self.row_bytes |= {name: _bytes(shape) for name, shape in shapes.items()}
         work = self.rows * (objective.flops + _STRATEGY_FLOPS * layout.size)
         self._one_core = settings.trials is not None or work < placement.HEAVY_GENERATION
         self._compiled: dict[Any, Callable[..., Any]] = {}
@@ -157,31 +105,25 @@ class Job:
         chance = objective.flagged or self.traits.min_feasibility is not None
         return FEASIBILITY_OBSERVATIONS if chance else FINAL_OBSERVATIONS
 
-    def call(
-        self,
-        function: Callable[..., Any],
-        static: tuple[Any, ...],
-        *args: Any,
-        donate: bool = False,
-    ) -> Any:
-        """`function(*static, *args)`, compiled; `donate` gives up the buffers of the trials."""
-        return self.compile(function, static, *args, donate=donate)(*args)
-
     def compile(
         self,
+        place: Any,
         function: Callable[..., Any],
         static: tuple[Any, ...],
         *args: Any,
         donate: bool = False,
     ) -> Callable[..., Any]:
-        """Compile ahead of `call`. JAX's own caches share the work between equal jobs."""
-        if (function, static) not in self._compiled:
+        """`function(*static, *args)` for batches in `place`; `donate` gives up the trials' buffers.
+
+        JAX's own caches share the work between equal jobs.
+        """
+        if (place, function, static) not in self._compiled:
             trials = [len(static) + i for i, a in enumerate(args) if isinstance(a, loop.Trial)]
             jitted = placement.jitted(
                 function, len(static), self._one_core, trials[0] if donate else None
             )
-            self._compiled[function, static] = jitted.lower(*static, *args).compile()
-        return self._compiled[function, static]
+            self._compiled[place, function, static] = jitted.lower(*static, *args).compile()
+        return self._compiled[place, function, static]
 
 
 def require_records(jobs: Iterable[Job], settings: Settings) -> None:
@@ -199,15 +141,12 @@ def require_records(jobs: Iterable[Job], settings: Settings) -> None:
 @jax.jit
 def _preview(strategy: Strategy[Any], *args: Any) -> Any:
     limits, space, given = args
-    state = loop.start(False, strategy, limits, space, given, np.zeros(2, np.uint32)).state  # type: ignore[arg-type]
-    return state, strategy._reports(state)
+    trial = loop.start(False, strategy, limits, space, given, np.zeros(2, np.uint32))  # type: ignore[arg-type]
+    return trial, strategy._reports(trial.state)
 
 
-def _entropy(seed: Any) -> tuple[int, ...]:
-    if seed is None:
-        return (int(np.random.default_rng().integers(2**63)),)
-    if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
-        seed = jax.random.key_data(seed)
-    if getattr(seed, "dtype", None) == np.uint32 and np.ndim(seed) == 1:
-        return tuple(map(int, seed))
-    return (checks.count("seed", seed, 0),)
+_snapshot = jax.jit(loop.snapshot, static_argnums=(0, 1))
+
+
+def _bytes(shapes: Any) -> int:
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))

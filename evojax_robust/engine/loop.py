@@ -19,7 +19,7 @@ from evojax_robust.engine.objective import Objective, Observed
 from evojax_robust.engine.stopping import FINAL_OBSERVATIONS, Limits
 
 #: A chunk's records take at most this many generations, and this many bytes for each trial.
-_CHUNK_GENERATIONS, _CHUNK_BYTES = 2048, 1 << 22
+CHUNK_GENERATIONS, CHUNK_BYTES = 2048, 1 << 22
 
 
 class Trial(NamedTuple):
@@ -91,7 +91,7 @@ def advance(
 
     row = jax.eval_shape(lambda: snapshot(plan, plan.recorded, strategy, trials))
     row_bytes = sum(a.size * a.dtype.itemsize for a in row.values()) // trials.status.size
-    capacity = max(1, min(_CHUNK_GENERATIONS, _CHUNK_BYTES // row_bytes))
+    capacity = max(1, min(CHUNK_GENERATIONS, CHUNK_BYTES // row_bytes))
     Carry = tuple[Array, Trial, dict[str, Array]]
 
     def unfinished(carry: Carry) -> Array:
@@ -107,7 +107,7 @@ def advance(
 
     table = {name: jnp.zeros((capacity, *a.shape), a.dtype) for name, a in row.items()}
     _, trials, table = lax.while_loop(unfinished, step, (jnp.int32(0), trials, table))
-    return trials, _standing(trials), table
+    return trials, standing(trials), table
 
 
 def ask(strategy: Strategy[Any], trial: Trial) -> Trial:
@@ -121,7 +121,7 @@ def tell(
     """The second half, for an objective evaluated outside JAX; it returns what `advance` would."""
     trial = _tell(plan, strategy, limits, trial, observed)
     row = snapshot(plan, plan.recorded, strategy, trial)
-    return trial, _standing(trial), {name: value[None] for name, value in row.items()}
+    return trial, standing(trial), {name: value[None] for name, value in row.items()}
 
 
 def snapshot(
@@ -184,7 +184,8 @@ def _status(strategy: Strategy[Any], limits: Limits, state: State[Any], reached:
     return limits.status(state, reached, next_cost)
 
 
-def _standing(trials: Trial) -> Standing:
+def standing(trials: Trial) -> Standing:
+    """Where the trials stand."""
     return Standing(trials.status, trials.state.generation, trials.state.evaluations)
 
 

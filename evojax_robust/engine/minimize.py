@@ -1,6 +1,8 @@
 """Minimise one objective in one call."""
 
 import dataclasses
+import functools
+import os
 from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
@@ -12,11 +14,14 @@ from jax.typing import DTypeLike
 from evojax_robust.core.layout import PyTree
 from evojax_robust.core.space import Population
 from evojax_robust.core.strategy import Strategy
-from evojax_robust.engine import driver
-from evojax_robust.engine.job import Job, Settings, Task, require_records
+from evojax_robust.engine import driver, sizing
+from evojax_robust.engine.job import Job, Task, require_records
+from evojax_robust.engine.ledger import Ledger
 from evojax_robust.engine.objective import as_problem
 from evojax_robust.engine.records import RecordArgument
-from evojax_robust.engine.report import Report
+from evojax_robust.engine.report import Piece, merge
+from evojax_robust.engine.settings import Settings
+from evojax_robust.engine.storage.store import Store, as_folder, seed_for
 from evojax_robust.problems.problem import Problem
 from evojax_robust.strategies import RES, Constrained
 
@@ -69,11 +74,13 @@ def minimize(
     dtype: DTypeLike | None = None,
     jit: bool = True,
     executor: Executor | None = None,
+    on_error: str = "raise",
     batch_size: int | None = None,
     shard_population: bool = False,
     record: RecordArgument = None,
     callback: Callable[[Result], object] | None = None,
     progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Result:
     """Minimise a function by evolution.
 
@@ -98,20 +105,25 @@ def minimize(
         dtype: "float32" or "float64". By default that of `x0`, else float64 (float32 on TPU).
         jit: `False` calls the objective as plain Python, on NumPy arrays, one solution at a time.
         executor: With `jit=False`, evaluates each generation in parallel.
-        batch_size: Evaluate at most this many members at once on a device, to bound memory.
+        on_error: With `jit=False`, "nan" counts a call that raises as NaN, and warns at the end.
+        batch_size: Evaluate at most this many members at once on a device, to bound memory; or,
+            with `jit=False`, in one call of a vectorized `Problem`.
         shard_population: Share each generation's evaluations among all local devices.
         record: Names to add to `history`; or a mapping from each name to the generations (counted
             from 1) at which to record it, `None` meaning all.
         callback: Called with the result so far after each hundredth of the budget, and at least
             every 100 generations. A true return value stops the run.
         progress: Whether to show a progress bar; by default, on a terminal.
+        checkpoint: A folder in which the run is saved as it goes. The same call goes on from there.
     """
+    folder = as_folder("checkpoint", checkpoint)
+    driver.require_callback(callback)
     settings = Settings.checked(
         generations=generations,
         evaluations=evaluations,
         target=target,
         trials=trials,
-        seed=seed,
+        seed=seed_for(seed, folder),
         maximize=maximize,
         dtype=dtype,
         jit=jit,
@@ -119,11 +131,18 @@ def minimize(
         batch_size=batch_size,
         shard_population=shard_population,
         record=record,
+        on_error=on_error,
+        keep_survivors=True,
     )
     task = Task.checked(as_problem(objective, x0, bounds), settings)
     job = Job(_default_strategy(task) if strategy is None else strategy, task, settings)
     require_records([job], settings)
-    return driver.run([job], lambda reports: _result(job, *reports), callback, progress)
+    sizing.require_room([job], [0], None)
+    with Ledger([job]) if folder is None else Store(folder, {"": job}) as ledger:
+        stopped = driver.run(ledger, functools.partial(_result, job), callback, progress)
+        pieces = [*ledger.pieces(), *stopped]
+    driver.warn(text for _, report in pieces for text in report.cautions)
+    return _result(job, pieces)
 
 
 def _default_strategy(task: Task) -> Strategy[Any]:
@@ -139,7 +158,8 @@ def _default_strategy(task: Task) -> Strategy[Any]:
     return Constrained(strategy) if problem.inequality or problem.equality else strategy
 
 
-def _result(job: Job, report: Report) -> Result:
+def _result(job: Job, pieces: list[Piece]) -> Result:
+    report = merge(report for _, report in pieces)._replace(cautions=())
     if job.settings.trials is None:
         report = jax.tree.map(lambda a: a[0] if a.ndim > 1 else a[0].item(), report)
     layout, flagged = job.task.space.layout, not np.isnan(report.feasibility).all()

@@ -33,6 +33,12 @@ def is_wide() -> bool:
     return jax.default_backend() != "cpu"
 
 
+def devices() -> list[Any]:
+    """The local devices that batches are dealt over; None stands for the only one."""
+    local = jax.local_devices()
+    return list(local) if len(local) > 1 else [None]
+
+
 def cores() -> int:
     """How many cores this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -27,10 +27,9 @@ class Spread:
     def checked(cls, batch_size: int | None, shard_population: bool, jit: bool) -> "Spread":
         """Validate the user's arguments."""
         checks.flag("shard_population", shard_population)
-        if not jit and (shard_population or batch_size is not None):
+        if not jit and shard_population:
             raise ValueError(
-                "batch_size and shard_population are for objectives that JAX traces. With "
-                "jit=False leave them out, and pass an executor."
+                "shard_population is for JAX's devices: with jit=False pass an executor."
             )
         devices = tuple(jax.local_devices()) if shard_population else ()
         batch_size = None if batch_size is None else checks.count("batch_size", batch_size)

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
 from jax import Array
 
 from evojax_robust.core import checks
@@ -26,6 +27,8 @@ class Problem:
         name: A label for tables and plots; by default the function's name.
         optimum: The best solution, if it is known.
         minimum: The lowest value, noise aside, if it is known.
+        vectorized: Whether `fn` takes a batch, with a leading axis on every array and on the key,
+            and returns a value for each row. With `jit=False` that saves a call for each point.
         common_noise: Whether all the members of a generation are observed with the same key.
         inequality, equality: Constraints `g(x) <= 0` and `h(x) = 0`, for `Constrained`.
         true_value: Maps a solution to its value without noise, if that is known.
@@ -39,6 +42,7 @@ class Problem:
     name: str = dataclasses.field(default="", kw_only=True)
     optimum: PyTree = dataclasses.field(default=None, kw_only=True)
     minimum: float | None = dataclasses.field(default=None, kw_only=True)
+    vectorized: bool = dataclasses.field(default=False, kw_only=True)
     common_noise: bool = dataclasses.field(default=False, kw_only=True)
     inequality: Callable[[Any], Any] | None = dataclasses.field(default=None, kw_only=True)
     equality: Callable[[Any], Any] | None = dataclasses.field(default=None, kw_only=True)
@@ -48,6 +52,8 @@ class Problem:
     def __post_init__(self) -> None:
         if not callable(self.fn):
             raise TypeError(f"The objective must be a function or a Problem, got {self.fn!r:.80}.")
+        for name in ("stochastic", "vectorized", "common_noise"):
+            checks.flag(name, getattr(self, name))
         for name in COMPANIONS:
             checks.function(name, getattr(self, name))
         if not self.name:
@@ -55,8 +61,10 @@ class Problem:
 
     def __call__(self, x: PyTree, key: Array | None = None) -> Any:
         """Evaluate one solution. A deterministic problem ignores `key`."""
-        if not self.stochastic:
-            return self.fn(as_solution(x))
-        if key is None:
+        if self.stochastic and key is None:
             raise TypeError(f"{self.name} is stochastic: call it as problem(x, key).")
-        return self.fn(as_solution(x), key)
+        arguments = (as_solution(x), key) if self.stochastic else (as_solution(x),)
+        if not self.vectorized:
+            return self.fn(*arguments)
+        batch = jax.tree.map(lambda a: a[None] if hasattr(a, "shape") else a, arguments)
+        return jax.tree.map(lambda a: a.reshape(-1)[0] if a.size == 1 else a, self.fn(*batch))

@@ -89,6 +89,7 @@ def noisy(problem: Problem, sigma: PyTree, kind: str = "additive") -> Problem:
         problem,
         fn=fn,
         stochastic=True,
+        vectorized=False,
         name=f"noisy {problem.name}",
         true_value=problem.true_value or (None if problem.stochastic else problem),
         true_feasibility=problem.true_feasibility if kind == "additive" else None,
@@ -121,4 +122,6 @@ def _moved(problem: Problem, how: str, move: Callable[[Array], Array], optimum: 
 
     moved: dict[str, Any] = {k: after_move(f) for k in COMPANIONS if (f := getattr(problem, k))}
     name = f"{how} {problem.name}"
-    return dataclasses.replace(problem, fn=after_move(problem), name=name, optimum=optimum, **moved)
+    return dataclasses.replace(
+        problem, fn=after_move(problem), name=name, optimum=optimum, vectorized=False, **moved
+    )

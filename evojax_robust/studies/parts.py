@@ -1,16 +1,21 @@
 """One table of a study file as a strategy, or as a problem."""
 
 import dataclasses
+import importlib
 import inspect
+import sys
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from evojax_robust import problems, strategies
 from evojax_robust.core import checks
-from evojax_robust.core.bounds import as_box
+from evojax_robust.core.bounds import Box, as_box
 from evojax_robust.core.strategy import Strategy
 from evojax_robust.problems.problem import Problem
+from evojax_robust.studies import source
 
 RUN_KEYS = (
     "trials",
@@ -22,8 +27,14 @@ RUN_KEYS = (
     "record",
     "thin",
     "batch_size",
+    "maximize",
+    "jit",
+    "on_error",
+    "memory",
 )
+_MOST_DIMENSIONS, _MOST_ROTATED = 10**7, 10**4
 _CHANGES = "bounds", "shift", "rotate", "noise", "input_noise"
+_FLAGS = "stochastic", "vectorized"
 _PROBLEM_KEYS = "name", *_CHANGES, "settings", "generations", "evaluations"
 
 
@@ -42,20 +53,32 @@ def strategy(label: str, entry: dict[str, Any]) -> Strategy[Any]:
     return kind(**arguments)
 
 
-def problem(label: str, entry: dict[str, Any], dim: Any, data: Path | None) -> Problem:
-    """The problem of a table. `dim` is a default for it, and `data` replaces its own."""
-    signatures = {n: inspect.signature(getattr(problems, n)).parameters for n in problems.__all__}
-    builders = [
-        name for name, given in signatures.items() if not {"problem", "x", "env"} & set(given)
-    ]
-    build = _look_up("problem", entry.get("name", label), problems, builders)
-    parameters = signatures[build.__name__]
+def problem(
+    label: str, entry: dict[str, Any], dim: Any, data: Path | None, folder: Path
+) -> Problem:
+    """The problem of a table in a file in `folder`. `dim` is a default; `data` an override."""
+    if (dim := entry.get("dim", dim)) is not None and checks.count("dim", dim) > _MOST_DIMENSIONS:
+        raise ValueError(f"dim must be at most {_MOST_DIMENSIONS:,}, got {dim}.")
+    if ":" in str(entry.get("name", label)):
+        return _changed(_users_own(entry.get("name", label), entry, dim, folder), entry)
+    build = _look_up("problem", entry.get("name", label), problems, builders())
+    parameters = inspect.signature(build).parameters
     require_keys(entry, (*parameters, *_PROBLEM_KEYS))
+    if (entry.get("rotate", False) is not False or "data" in parameters) and (
+        dim or 0
+    ) > _MOST_ROTATED:
+        raise ValueError(f"dim must be at most {_MOST_ROTATED:,} for a rotated problem, got {dim}.")
     given = ({"dim": dim} if dim is not None else {}) | entry | ({"data": data} if data else {})
     for name, parameter in parameters.items():
         if name not in given and parameter.default is parameter.empty:
             raise ValueError(f"{name} is missing: add {name} = ... to this table.")
     return _changed(build(**{name: given[name] for name in parameters if name in given}), entry)
+
+
+def builders() -> list[str]:
+    """The functions of `problems` that make a problem from plain values."""
+    arguments = {n: inspect.signature(getattr(problems, n)).parameters for n in problems.__all__}
+    return [name for name, given in arguments.items() if not {"problem", "x", "env"} & set(given)]
 
 
 def require_keys(table: Any, keys: Iterable[str]) -> None:
@@ -68,13 +91,54 @@ def require_keys(table: Any, keys: Iterable[str]) -> None:
         checks.choice("key", key, keys)
 
 
+def _users_own(name: str, entry: dict[str, Any], dim: Any, folder: Path) -> Problem:
+    """The function or `Problem` called "module:attribute", from beside the file or installed."""
+    require_keys(entry, ("dim", "x0", *_FLAGS, *_PROBLEM_KEYS))
+    module, _, attribute = (part.strip() for part in name.partition(":"))
+    # They stay on the path, since worker processes must import the module too.
+    sys.path[:0] = [
+        p for p in dict.fromkeys(map(str, (folder.resolve(), Path.cwd()))) if p not in sys.path
+    ]
+    try:
+        found: Any = importlib.import_module(module.removesuffix(".py"))
+    except ModuleNotFoundError as error:
+        raise ValueError(
+            f"cannot import {module!r} ({error}). Put {module}.py beside the study, or install it."
+        ) from error
+    for step in attribute.split("."):
+        checks.choice(
+            f"name in {module}", step, [n for n in dir(found) if n == step or n[0] != "_"]
+        )
+        found = getattr(found, step)
+    given = {key: entry[key] for key in ("x0", *_FLAGS) if key in entry}
+    if dim is not None and "x0" in given and np.ndim(given["x0"]) == 0:
+        given["x0"] = np.full(int(dim), float(given["x0"]))
+    problem = dataclasses.replace(found if isinstance(found, Problem) else Problem(found), **given)
+    if problem.bounds is None and problem.x0 is None and dim is not None:
+        return dataclasses.replace(
+            problem, bounds=Box(*np.outer([-np.inf, np.inf], np.ones(int(dim))))
+        )
+    return problem
+
+
+def _bounded(problem: Problem, bounds: Any) -> Problem:
+    """With one pair for each coordinate, or one for all."""
+    if not isinstance(bounds, list) or not bounds:
+        raise ValueError("bounds must be one pair for all coordinates, as in [-100, 100].")
+    if not isinstance(bounds[0], list):
+        if problem.bounds is None and problem.x0 is None:
+            raise ValueError("dim is missing: add dim = ..., or give a pair for each coordinate.")
+        pair = as_box([bounds])
+        shape = np.shape(as_box(problem.bounds).lower if problem.x0 is None else problem.x0)
+        return dataclasses.replace(
+            problem, bounds=Box(np.full(shape, pair.lower[0]), np.full(shape, pair.upper[0]))
+        )
+    return dataclasses.replace(problem, bounds=as_box(bounds))
+
+
 def _changed(problem: Problem, entry: dict[str, Any]) -> Problem:
     if "bounds" in entry:
-        if not isinstance(entry["bounds"], list) or len(entry["bounds"]) != 2:
-            raise ValueError("bounds must be one pair for all coordinates, as in [-100, 100].")
-        problem = dataclasses.replace(
-            problem, bounds=as_box([entry["bounds"]] * len(problem.bounds.lower))
-        )
+        problem = _bounded(problem, entry["bounds"])
     for key, move in ("rotate", problems.rotated), ("shift", problems.shifted):
         instance = entry.get(key, False)
         if not isinstance(instance, int):
@@ -89,6 +153,6 @@ def _changed(problem: Problem, entry: dict[str, Any]) -> Problem:
 
 
 def _look_up(kind: str, name: Any, module: Any, names: Iterable[str]) -> Any:
-    exact = {known.lower(): known for known in names}.get(str(name).lower(), name)
+    exact = source.in_any_case(str(name).strip(), names)
     checks.choice(kind, exact, names)
     return getattr(module, exact)

@@ -1,20 +1,19 @@
 """From a study file to a checked sweep."""
 
-import codecs
 import contextlib
 import dataclasses
-import tomllib
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
 from evojax_robust.core import checks
 from evojax_robust.engine import grid as grids
-from evojax_robust.engine.job import Settings
+from evojax_robust.engine.settings import Settings
 from evojax_robust.engine.stopping import Budget
-from evojax_robust.engine.sweep import Sweep
-from evojax_robust.studies import parts
+from evojax_robust.engine.sweep import MOST_COMBINATIONS, Sweep
+from evojax_robust.studies import parts, source
 
 FORMAT_VERSION = 1
 
@@ -29,6 +28,8 @@ _KEYS = (
     *_SECTIONS,
     *parts.RUN_KEYS,
 )
+
+_MOST_ENTRIES, _MOST_RUNS = 1000, 10**9
 
 #: How a problem's name says that it stands in for published data. Its label then says so too.
 GENERATED = " (generated)"
@@ -48,6 +49,7 @@ class Study:
     sweep: Sweep
     baseline: str | None  # the strategy that the others are tested against
     tolerance: float  # below which that test counts a value as 0
+    workers: int  # processes for a plain Python objective
 
 
 def shipped() -> dict[str, Any]:
@@ -56,11 +58,16 @@ def shipped() -> dict[str, Any]:
     return {f.name.removesuffix(".toml"): f for f in files if f.name.endswith(".toml")}
 
 
-def read(study: str, data: Path | None = None, full: bool = False) -> Study:
+def read(
+    study: str, data: Path | None = None, full: bool = False, changes: Sequence[str] = ()
+) -> Study:
     """Read the TOML file at the path `study`, or the shipped study of that name.
 
-    `data` is passed to the problems that take it, in place of any that the file names. With
-    `full`, the keys of the table [full] replace those of the study.
+    Args:
+        study: A path, or a name.
+        data: Passed to the problems that take it, in place of any that the file names.
+        full: Let the keys of the table [full] replace those of the study.
+        changes: Each "key=value", where dots in the key lead into tables.
     """
     file = Path(study) if Path(study).is_file() else shipped().get(study.lower())
     if file is None:
@@ -68,31 +75,43 @@ def read(study: str, data: Path | None = None, full: bool = False) -> Study:
             f"{study!r} is neither a file nor a shipped study. {checks.suggest(study, shipped())}"
         )
     with _at(study):
-        text = _decode(file.read_bytes())
-        table = _with_none(tomllib.loads(text))
+        text = source.text_of(file)
+    with _at(study, text):
+        table = source.parsed(text)
         version = checks.count("format_version", table.get("format_version", FORMAT_VERSION))
         if version != FORMAT_VERSION:
             raise ValueError(
                 f"format_version is {version}, and this release reads {FORMAT_VERSION}: "
                 "upgrade evojax_robust."
             )
-        parts.require_keys(table, _KEYS)
         with _at("[full]"):
             parts.require_keys(table.get("full", {}), parts.RUN_KEYS)
         if full and "full" not in table:
             raise ValueError("there is no table [full], so this is its full size: drop --full.")
         table |= table["full"] if full else {}
-        name = Path(file.name).stem + ("-full" if full else "")
+        for section in "strategies", "problems":
+            table[section] = _as_tables(table.get(section))
+        for change in changes:
+            with _at(f"--set {change}"):
+                source.change(table, change)
+        parts.require_keys(table, _KEYS)
+
+        workers = checks.count("workers", table.get("workers", 1))
+        if workers > 1 and table.get("jit", True):
+            raise ValueError("workers are for plain Python objectives: set jit = false too.")
         sweep = _sweep(table, Path(study).parent, data)
-        baseline, tolerance = table.get("baseline"), table.get("tolerance", 0.0)
-        if baseline is not None:
-            checks.choice("baseline", baseline, sweep.axes["strategy"].tolist())
-            if len(sweep.axes["strategy"]) < 2:
+        labels, tolerance = sweep.axes["strategy"].tolist(), table.get("tolerance", 0.0)
+        if (baseline := table.get("baseline")) is not None:
+            baseline = source.in_any_case(str(baseline), labels)
+            checks.choice("baseline", baseline, labels)
+            if len(labels) < 2:
                 raise ValueError("baseline needs another strategy to be compared with it.")
         checks.single("tolerance", tolerance)
         checks.non_negative("tolerance", tolerance)
-        description = str(table.get("description", ""))
-        return Study(name, description, text, sweep, baseline, tolerance)
+    name = Path(file.name).stem.lstrip(".") or "study"
+    text += "".join(f"\n# --set {change}" for change in changes) + ("\n# --full" if full else "")
+    description = str(table.get("description", ""))
+    return Study(name + "-full" * full, description, text, sweep, baseline, tolerance, workers)
 
 
 def _sweep(table: dict[str, Any], folder: Path, data: Path | None) -> Sweep:
@@ -116,7 +135,7 @@ def _sweep(table: dict[str, Any], folder: Path, data: Path | None) -> Sweep:
         with _at(f"[problems.{label}]"):
             if "data" in entry:
                 entry = entry | {"data": folder / Path(entry["data"]).expanduser()}
-            problem = parts.problem(label, entry, table.get("dim"), data)
+            problem = parts.problem(label, entry, table.get("dim"), data, folder)
             key = label + GENERATED if problem.name.endswith(GENERATED) else label
             problems[key], overrides[key] = problem, entry.get("settings", {})
             if limits := entry.keys() & {"generations", "evaluations"}:
@@ -126,13 +145,24 @@ def _sweep(table: dict[str, Any], folder: Path, data: Path | None) -> Sweep:
             parts.require_keys(overrides[key], known)
             if both := set(overrides[key]) & set(grid):
                 raise ValueError(f"{both.pop()} is in the grid too; set it in one place.")
+    runs = (
+        len(strategies) * len(problems) * min(math.prod(map(len, grid.values())), MOST_COMBINATIONS)
+    )
+    if runs * (settings.trials or 1) > _MOST_RUNS:
+        raise ValueError(f"a study takes at most {_MOST_RUNS:,} trials in all: lower trials.")
     return Sweep(strategies, problems, grid, settings, overrides, budgets)
 
 
+def _as_tables(entries: Any) -> Any:
+    """A name, or a list of names, stands for tables with nothing in them."""
+    names = [entries] if isinstance(entries, str) else entries
+    if isinstance(names, list) and all(isinstance(name, str) for name in names):
+        return {name: {} for name in names}
+    return entries
+
+
 def _entries(table: dict[str, Any], section: str) -> list[tuple[str, dict[str, Any]]]:
-    entries = table.get(section)
-    if isinstance(entries, list) and all(isinstance(name, str) for name in entries):
-        entries = {name: {} for name in entries}
+    entries = _as_tables(table.get(section))
     if not (entries and isinstance(entries, dict)) or not all(
         isinstance(entry, dict) for entry in entries.values()
     ):
@@ -140,31 +170,15 @@ def _entries(table: dict[str, Any], section: str) -> list[tuple[str, dict[str, A
             f"{section} must be a list of names, or a table [{section}.LABEL] for each. Keys of "
             "the whole study, such as trials, go above the first table."
         )
+    if len(entries) > _MOST_ENTRIES:
+        raise ValueError(f"a study takes at most {_MOST_ENTRIES:,} {section}: split it.")
     return list(entries.items())
 
 
-def _with_none(value: Any) -> Any:
-    """TOML has no null, so the string "none" stands for it."""
-    if isinstance(value, dict):
-        return {key: _with_none(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_with_none(item) for item in value]
-    return None if isinstance(value, str) and value.lower() == "none" else value
-
-
-def _decode(raw: bytes) -> str:
-    is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        return raw.decode("utf-16" if is_utf16 else "utf-8-sig")
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"line {line} is not UTF-8 text; save the file as UTF-8.") from None
-
-
 @contextlib.contextmanager
-def _at(place: str) -> Iterator[None]:
-    """Report a mistake in the file together with its place."""
+def _at(place: str, text: str = "") -> Iterator[None]:
+    """Report a mistake together with its place and, given the file's `text`, its line."""
     try:
         yield
-    except (TypeError, ValueError, OSError, MemoryError) as error:
-        raise StudyError(f"{place}: {error}") from error
+    except (TypeError, ValueError, OSError, MemoryError, OverflowError) as error:
+        raise StudyError(f"{place}{source.line_of(str(error), text)}: {error}") from error

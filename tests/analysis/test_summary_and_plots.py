@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from evojax_robust.analysis.plots import convergence_figure
+from evojax_robust.analysis.figures import convergence_figure
 from evojax_robust.analysis.summary import quantiles, summary
 
 
@@ -44,7 +44,13 @@ def test_the_curve_is_the_median_and_zero_is_drawn_below_all_else():
 
 
 @pytest.mark.parametrize(
-    ("best", "scale"), [([[3, -2]], "symlog"), ([[0, 0]], "linear"), ([[np.nan, np.inf]], "linear")]
+    ("best", "scale"),
+    [
+        ([[300, -2]], "symlog"),
+        ([[3, -2]], "linear"),
+        ([[0, 0]], "linear"),
+        ([[np.nan, np.inf]], "linear"),
+    ],
 )
 def test_awkward_values_and_labels_are_drawn(best, scale):
     figure = convergence_figure(dataset(best, label=r"_a $\nonsense$"))

@@ -15,7 +15,8 @@ import evojax_robust as er
 from evojax_robust.core.strategy import Strategy
 from evojax_robust.engine import loop
 from evojax_robust.engine.grid import hyperparameters, vary
-from evojax_robust.engine.job import Job, Settings, Task
+from evojax_robust.engine.job import Job, Task
+from evojax_robust.engine.settings import Settings
 
 # For arguments without a default. The perturbation is far below the smallest scale.
 REQUIRED = {"strategy": er.RealGA(), "sigma": 1e-13}
@@ -99,6 +100,21 @@ def test_same_seed_same_result(name):
     first, again, other = (solve(name, evaluations=2000, seed=seed) for seed in (1, 1, 2))
     chex.assert_trees_all_equal(first.history, again.history)
     assert np.any(real_rows(first)[:100] != real_rows(other)[:100])
+
+
+def test_a_checkpoint_goes_on_bit_for_bit(name, tmp_path):
+    options = {"generations": 30, "checkpoint": tmp_path}
+    for stop in 1, 7, 20:
+        part = solve(name, callback=lambda result, at=stop: result.generations >= at, **options)
+        assert (part.status, part.generations) == ("callback", stop)
+    seen = []
+    resumed = solve(name, callback=lambda result: seen.append(result.generations), **options)
+    assert seen[0] == 21
+    whole = solve(name, generations=30)
+    np.testing.assert_equal(
+        vars(resumed) | {"population": vars(resumed.population)},
+        vars(whole) | {"population": vars(whole.population)},
+    )
 
 
 def test_optimum_on_the_boundary(name):

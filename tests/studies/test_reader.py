@@ -80,3 +80,42 @@ def test_files_as_windows_saves_them(tmp_path, encoding):
 def test_errors_name_their_place(tmp_path, text, message):
     with pytest.raises(reader.StudyError, match=message):
         read(tmp_path, text)
+
+
+def test_values_as_people_type_them_and_changes(tmp_path):
+    text = SHORT + 'trials = "1_000"\ngenerations = 1e3\nbaseline = "Ces"\ntarget = " 1e-8"'
+    (tmp_path / "study.toml").write_text(text.replace('["ces"]', '["ces", "Restart"]'))
+    changes = "strategies.CES.parents=3", "strategies.restart.strategy=snes", "grid.min_step=[1, 2]"
+    study = reader.read(str(tmp_path / "study.toml"), changes=changes)
+    settings, (first, second, third) = study.sweep.settings, study.sweep.jobs
+    assert (settings.trials, settings.budget) == (1000, Budget(1000, None, 1e-8))
+    assert (study.baseline, first.strategy.parents, second.strategy.min_step) == ("ces", 3, 2)
+    assert type(third.strategy.strategy).__name__ == "SNES"
+    for change, message in ("trials", "key=value"), ("strategies.cse.parents=3", "Did you mean"):
+        with pytest.raises(reader.StudyError, match=message):
+            reader.read(str(tmp_path / "study.toml"), changes=[change])
+
+
+def test_the_full_size_is_one_flag_away():
+    settings = reader.read("khepera", full=True).sweep.settings
+    assert (settings.trials, settings.budget.generations) == (50, 500)
+    with pytest.raises(reader.StudyError, match="no table"):
+        reader.read("demo", full=True)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (SHORT + "# trails\ntrails = 3", "study.toml, line 5: Unknown key"),
+        ("[strategies.CES]\nparents = 2\n[strategies.DE]\nparents = 2", r"line 4: \[strategies.DE"),
+        ("#" * 2**21, "at most 1,048,576 bytes"),
+        ("a = " + "[" * 10**5, "nested too deeply"),
+        (SHORT + "trials = 1e12", "trials in all"),
+        (SHORT.replace("2", "1e9"), "dim must be at most"),
+        (SHORT + f"[grid]\nmin_step = {list(range(999))}\nparents = {list(range(999))}", "998,001"),
+    ],
+    ids=range(7),
+)
+def test_lines_and_limits(tmp_path, text, message):
+    with pytest.raises(reader.StudyError, match=message):
+        read(tmp_path, text)

@@ -37,11 +37,12 @@ class Pose(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Arena:
-    """Reaching the light at step t earns `steps` - t; nothing else earns anything."""
+    """Reaching the light at step t earns `steps` - t. If `guided`, ending near it earns < 1."""
 
     steps: int
     sensor_noise: float
     motor_noise: float
+    guided: bool
     dtype: Any = np.float32
 
     def reset(self, key: Array, _: None) -> tuple[Array, Pose]:
@@ -55,8 +56,10 @@ class Arena:
         noise = self._noise(key)
         left, right = _STRIDE * (18 * action - 10 + self.motor_noise * noise[10:])  # eq. 5.7
         pose = drive(pose, left, right)
-        arrived = jnp.hypot(pose.x - LIGHT[0], pose.y - LIGHT[1]) < GOAL_RADIUS
-        reward = jnp.where(arrived, self.steps - pose.time, 0)
+        away = jnp.hypot(pose.x - LIGHT[0], pose.y - LIGHT[1])
+        arrived, nearness = away < GOAL_RADIUS, 1 - away / (math.sqrt(2) * SIDE)
+        consolation = jnp.where((pose.time == self.steps) & self.guided, nearness, 0)
+        reward = jnp.where(arrived, self.steps - pose.time, consolation)
         return sense(pose) + self.sensor_noise * noise[:10], pose, reward, arrived, None
 
     def _noise(self, key: Array) -> Array:

@@ -22,7 +22,12 @@ _EULER_STEP = 0.1
 
 
 def khepera(
-    *, sensor_noise: float = 0.1, motor_noise: float = 2.0, episodes: int = 1, steps: int = 1000
+    *,
+    sensor_noise: float = 0.1,
+    motor_noise: float = 2.0,
+    episodes: int = 1,
+    steps: int = 1000,
+    guided: bool = False,
 ) -> Problem:
     """A continuous-time recurrent network of five neurons must reach a light behind obstacles.
 
@@ -35,10 +40,11 @@ def khepera(
         motor_noise: That added to each motor command, which lies in [-10, 8].
         episodes: How many make one observation.
         steps: The length of an episode.
+        guided: Rank the robots that never arrive by how near they end, with values in (-1, 0).
     """
     box = Box(np.full(_CTRNN_GENES, -_GENE), np.full(_CTRNN_GENES, _GENE))
     options = {"episodes": episodes, "memory": np.zeros(_NEURONS, np.float32)}
-    return _navigation("khepera", _ctrnn, box, steps, sensor_noise, motor_noise, options)
+    return _navigation("khepera", _ctrnn, box, steps, sensor_noise, motor_noise, guided, options)
 
 
 def khepera_growing(
@@ -48,6 +54,7 @@ def khepera_growing(
     motor_noise: float = 2.0,
     episodes: int = 1,
     steps: int = 800,
+    guided: bool = False,
 ) -> Problem:
     """The task of `khepera` for a feed-forward network of 1 to `units` hidden units.
 
@@ -57,7 +64,9 @@ def khepera_growing(
     genes = np.full(checks.count("units", units) * (_INPUTS + 2), _GENE)
     box, policy = Box(np.append(-genes, 1), np.append(genes, units)), FeedForward(int(units))
     options = {"episodes": episodes}
-    return _navigation("khepera_growing", policy, box, steps, sensor_noise, motor_noise, options)
+    return _navigation(
+        "khepera_growing", policy, box, steps, sensor_noise, motor_noise, guided, options
+    )
 
 
 def _navigation(
@@ -67,12 +76,14 @@ def _navigation(
     steps: int,
     sensor_noise: float,
     motor_noise: float,
+    guided: bool,
     options: dict[str, Any],
 ) -> Problem:
     for argument, value in ("sensor_noise", sensor_noise), ("motor_noise", motor_noise):
         checks.single(argument, value)
         checks.non_negative(argument, value)
-    arena = Arena(checks.count("steps", steps), float(sensor_noise), float(motor_noise))
+    checks.flag("guided", guided)
+    arena = Arena(checks.count("steps", steps), float(sensor_noise), float(motor_noise), guided)
     problem = rollout(policy, arena, steps=steps, **options)
     return dataclasses.replace(problem, bounds=box, name=name)
 

@@ -1,0 +1,50 @@
+"""A sweep's results as CSV, in long form."""
+
+import csv
+from typing import Any, TextIO
+
+import xarray as xr
+
+from evojax_robust.analysis.escaping import spreadsheet
+from evojax_robust.analysis.plots import curve_names
+from evojax_robust.analysis.summary import combinations, grid_names
+
+_TRIALS_AT_ONCE = 256
+
+
+def write_csv(data: xr.Dataset, file: TextIO, history: bool) -> None:
+    """A row for each trial or, with `history`, for each generation that a trial ran."""
+    labels, writer = ["strategy", "problem", *grid_names(data)], csv.writer(file)
+    finals = [str(name) for name in data if data[name].dims[-1] == "trial"]
+    coordinates = [f"x{i}" for i in range(data.sizes["coordinate"])]
+    names = (
+        ["generation", *curve_names(data)] if history else [*finals, "evaluations", *coordinates]
+    )
+    writer.writerow([*labels, "trial", *names])
+    for cell in combinations(data, labels):
+        start = [
+            spreadsheet(v) if isinstance(v, str) and i < 2 else v
+            for i, v in enumerate(cell.values())
+        ]
+        for first in range(0, data.sizes["trial"], _TRIALS_AT_ONCE):
+            trials = data.sel(cell).isel(trial=slice(first, first + _TRIALS_AT_ONCE))
+            rows = _histories(trials, names[1:]) if history else _finals(trials, finals)
+            writer.writerows([*start, *row] for row in rows)
+
+
+def _finals(trials: xr.Dataset, names: list[str]) -> Any:
+    spent = trials["evaluations"].isel(generation=-1)
+    columns = [trials[name] for name in ("trial", *names)]
+    rows = zip(*(column.values.tolist() for column in (*columns, spent, trials["x"])), strict=True)
+    return ([*row, *x] for *row, x in rows)
+
+
+def _histories(trials: xr.Dataset, names: list[str]) -> Any:
+    kept, curves = trials["generation"].values.tolist(), [trials[name].values for name in names]
+    ends = zip(trials["trial"].values.tolist(), trials["generations"].values.tolist(), strict=True)
+    for i, (trial, last) in enumerate(ends):
+        for generation, *values in zip(kept, *(curve[i].tolist() for curve in curves), strict=True):
+            if last:
+                yield [trial, min(generation, last), *values]
+            if generation >= last:
+                break

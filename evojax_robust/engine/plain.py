@@ -1,0 +1,78 @@
+"""Objectives in plain Python: called on NumPy arrays, a point or a batch at a time."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from evojax_robust.core.layout import Layout
+from evojax_robust.core.random import Random
+from evojax_robust.engine import returns
+from evojax_robust.engine.objective import Objective, Observed, means, typed
+from evojax_robust.engine.settings import Settings
+
+#: A value, a flag or None, and the error that was raised or "".
+Outcome = tuple[float, bool | None, str]
+
+
+def observe(
+    objective: Objective,
+    settings: Settings,
+    layout: Layout,
+    points: Any,
+    repeats: Any,
+    random: Random,
+) -> tuple[Observed, str]:
+    """As `Objective.observe`, with no call for padding; and the first error that counted as NaN."""
+    layout, points, repeats = jax.device_get((layout, points, repeats))
+    problem, wanted = objective.problem, np.arange(repeats.max())[:, None] < repeats
+    repeat, row = np.nonzero(wanted)
+    groups: list[Any] = list(range(len(row)))
+    if problem.vectorized:
+        size = settings.spread.batch_size or len(row)
+        groups = np.array_split(np.arange(len(row)), -(-len(row) // size))
+    arguments = [[layout.unflatten(points[row[group]].copy()) for group in groups]]
+    if problem.stochastic:
+        keys = np.stack([objective.keys(random, r, len(points)) for r in range(len(wanted))])
+        arguments.append([typed(keys[repeat[group], row[group]]) for group in groups])
+
+    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+    call = functools.partial(_call, problem.fn, x64, settings.on_error == "nan")
+    sizes = [np.size(group) if problem.vectorized else None for group in groups]
+    apply: Callable[..., Any] = settings.executor.map if settings.executor else map
+    outcomes = [outcome for group in apply(call, sizes, *arguments) for outcome in group]
+    values, flags, errors = zip(*outcomes, strict=True)
+
+    counts = np.array([flag is not False for flag in flags])
+    total = np.bincount(row, objective.sign * np.where(counts, values, 0), len(points))
+    hits = None if set(flags) == {None} else np.bincount(row, counts, len(points))
+    exact = means(np, total, hits, repeats)
+    with np.errstate(over="ignore"):
+        rounded = jax.tree.map(lambda a: a.astype(layout.dtype), exact)
+    if len(np.unique(rounded.fitness[row])) == 1 < len(np.unique(exact.fitness[row])):
+        warnings.warn(
+            f"The objective's values differ, but not in {layout.dtype}, the precision of x0; "
+            "pass dtype='float64'.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return rounded, next(filter(None, errors), "")
+
+
+def _call(
+    fn: Callable[..., Any], x64: bool, forgive: bool, size: int | None, *arguments: Any
+) -> list[Outcome]:
+    """One call, for a batch of `size` or for one point. It may run in another process."""
+    with jax.enable_x64(x64):  # a worker does not inherit the caller's precision
+        try:
+            result = fn(*arguments)
+        except Exception as error:
+            if not forgive:
+                raise
+            return [(np.nan, None, f"{error!r:.200}")] * (size or 1)
+        each = [result] if size is None else returns.by_row(result, size, np)
+        read = (returns.read(result, np) for result in each)
+        return [(float(value), None if flag is None else bool(flag), "") for value, flag in read]

@@ -1,0 +1,109 @@
+"""The arguments that `minimize` and `sweep` share."""
+
+import dataclasses
+from concurrent.futures import Executor
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jax.typing import DTypeLike
+
+from evojax_robust.core import checks
+from evojax_robust.engine import records
+from evojax_robust.engine.spreading import Spread
+from evojax_robust.engine.stopping import Budget
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """The arguments that `minimize` and `sweep` share, checked."""
+
+    budget: Budget
+    trials: int | None  # None for one trial that reports no trial axis
+    seed: tuple[int, ...]
+    maximize: bool
+    dtype: DTypeLike | None
+    jit: bool
+    executor: Executor | None
+    schedule: records.Schedule
+    thin: int
+    spread: Spread
+    on_error: str
+    memory: float | None  # bytes
+    keep_survivors: bool
+
+    @classmethod
+    def checked(
+        cls,
+        *,
+        generations: int | None = None,
+        evaluations: int | None = None,
+        target: float | None = None,
+        trials: int | None = None,
+        seed: Any = 0,
+        maximize: bool = False,
+        dtype: DTypeLike | None = None,
+        jit: bool = True,
+        executor: Executor | None = None,
+        record: records.RecordArgument = None,
+        thin: int = 1,
+        batch_size: int | None = None,
+        shard_population: bool = False,
+        on_error: str = "raise",
+        memory: float | None = None,
+        keep_survivors: bool = False,
+    ) -> Self:
+        """Validate the user's arguments."""
+        checks.flag("maximize", maximize)
+        checks.flag("jit", jit)
+        if executor is not None and not hasattr(executor, "map"):
+            raise TypeError(f"executor must be a concurrent.futures.Executor, got {executor!r}.")
+        if executor is not None and jit:
+            raise ValueError("executor runs plain Python objectives: pass jit=False with it.")
+        checks.choice("on_error", on_error, ("raise", "nan"))
+        if on_error == "nan" and jit:
+            raise ValueError("on_error is for plain Python objectives: pass jit=False with it.")
+        memory = None if memory is None else checks.count("memory (in bytes)", memory, 10**6)
+        budget = Budget.checked(generations, evaluations, target)
+        trials = None if trials is None else checks.count("trials", trials)
+        schedule = records.schedule(record, budget.generations)
+        thin = checks.count("thin", thin)
+        spread = Spread.checked(batch_size, shard_population, jit)
+        return cls(
+            budget,
+            trials,
+            _entropy(seed),
+            maximize,
+            dtype,
+            jit,
+            executor,
+            schedule,
+            thin,
+            spread,
+            on_error,
+            memory,
+            keep_survivors,
+        )
+
+    def kept_generations(self, last: int) -> np.ndarray:
+        """Those of a history that ends at `last`."""
+        return kept_generations(self.thin, last)
+
+    def key(self, trial: int) -> np.ndarray:
+        """The key of a trial, which depends on the seed and its number alone."""
+        return np.random.SeedSequence(self.seed, spawn_key=(trial,)).generate_state(2)
+
+
+def kept_generations(thin: int, last: int) -> np.ndarray:
+    """The generations that stay in a history: the first, each `thin`-th, and the last."""
+    return np.unique(np.r_[1, thin:last:thin, last])
+
+
+def _entropy(seed: Any) -> tuple[int, ...]:
+    if isinstance(seed, tuple) and seed:
+        return tuple(checks.count("seed", part, 0) for part in seed)
+    if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
+        seed = jax.random.key_data(seed)
+    if getattr(seed, "dtype", None) == np.uint32 and np.ndim(seed) == 1:
+        return tuple(map(int, seed))
+    return (checks.count("seed", seed, 0),)

@@ -1,0 +1,119 @@
+"""A sweep's results on disk: netCDF with a format version."""
+
+import math
+import os
+import warnings
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from evojax_robust.engine.dataset import Column, Frame
+from evojax_robust.engine.report import Piece
+from evojax_robust.engine.storage import files, manifest
+
+if TYPE_CHECKING:
+    import xarray
+
+FORMAT_VERSION = 1
+
+#: Results of more bytes than this are read as they are needed.
+_READ_AT_ONCE = 1 << 24
+_CHUNK_BYTES = 1 << 16
+
+
+def provenance() -> dict[str, Any]:
+    """The attributes that every dataset carries, so that any saved copy of it can be loaded."""
+    return {"format_version": FORMAT_VERSION, **manifest.versions()}
+
+
+def write(folder: Path, frame: Frame, pieces: Callable[[], Iterable[Piece]]) -> None:
+    """Write the dataset a piece at a time, holding only what is one value for each trial."""
+    import h5netcdf
+
+    coords, columns = frame.survey(pieces())
+    small = {
+        name: np.full(column.shape, column.blank, column.dtype)
+        for name, column in columns.items()
+        if column.dims[-1] == "trial"
+    }
+    frame.fill(small, coords, pieces())
+    with files.replacing(folder / manifest.RESULTS) as file, files.Guarded(file) as guarded:
+        frame.labelled(small, coords, columns).to_netcdf(guarded, engine="h5netcdf")
+        with h5netcdf.File(guarded, "a") as netcdf:
+            large = {
+                k: _create(netcdf, k, column) for k, column in columns.items() if k not in small
+            }
+            frame.fill(large, coords, (piece for piece in pieces() if not guarded.error))
+
+
+def _create(netcdf: Any, name: str, column: Column) -> Any:
+    for dim, size in zip(column.dims, column.shape, strict=True):
+        if dim not in netcdf.dimensions:
+            netcdf.dimensions[dim] = size
+    first, room = column.dims.index("trial"), _CHUNK_BYTES // column.dtype.itemsize
+    chunks = [1] * len(column.shape)
+    for axis in reversed(range(first, len(chunks))):
+        chunks[axis] = max(1, min(column.shape[axis], room // math.prod(chunks)))
+    options = {"compression": "gzip", "compression_opts": 1, "shuffle": True, "fletcher32": True}
+    blank = {"fillvalue": column.blank} if column.dtype.kind == "f" else {}
+    variable = netcdf.create_variable(
+        name, column.dims, column.dtype, chunks=tuple(chunks), **options, **blank
+    )
+    return variable._h5ds  # h5netcdf would look every dimension up again at each write
+
+
+def load(path: str | os.PathLike[str]) -> "xarray.Dataset":
+    """Read a sweep's results from its store, from the folder that a study wrote, or from a file.
+
+    Large results are read as they are needed. From a store whose sweep has not finished, it warns
+    and gives the trials that have; the others have the status "running".
+    """
+    path = Path(path).expanduser()
+    stored = manifest.read(path) if path.is_dir() else None
+    if stored is None:
+        return _open(path / manifest.RESULTS if path.is_dir() else path)
+    if stored["frame"] is None:
+        raise ValueError(f"{path} is a checkpoint of minimize: call that again to get its result.")
+    try:
+        data = _open(path / manifest.RESULTS)
+        if data.sizes["trial"] == stored["trials"]:
+            return data
+        data.close()
+    except FileNotFoundError:
+        pass
+    except files.DamagedError as error:
+        warnings.warn(f"{error} It is read from the store's pieces.", RuntimeWarning, stacklevel=2)
+
+    data = Frame(**stored["frame"]).dataset(lambda: manifest.pieces(path))
+    if "status" not in data:
+        raise FileNotFoundError(f"There are no results at {path} yet: no trial has ended.")
+    if missing := int((data["status"] == "running").sum()):
+        message = f"{missing} of the {data['status'].size} trials in {path} have not ended."
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return data
+
+
+def _open(file: Path) -> "xarray.Dataset":
+    import xarray
+
+    if not file.is_file():
+        raise FileNotFoundError(f"There are no results at {file}.")
+    try:
+        data = xarray.open_dataset(file, engine="h5netcdf")
+        with data:  # closed; xarray opens it again for what is read later
+            for variable in data.values():
+                if data.nbytes <= _READ_AT_ONCE or variable.dims[-1:] == ("trial",):
+                    variable.load()
+    except PermissionError:
+        raise
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise files.DamagedError(
+            f"{file} is damaged, or is not a netCDF-4 file: {error}."
+        ) from error
+    version = data.attrs.get("format_version")
+    if version is None:
+        raise ValueError(f"{file} has no format_version, so it holds no evojax_robust results.")
+    manifest.require_version(version, file, FORMAT_VERSION)
+    return data

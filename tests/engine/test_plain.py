@@ -1,0 +1,98 @@
+"""Plain Python objectives: batches, executors and errors."""
+
+import multiprocessing
+import traceback
+from concurrent.futures import ProcessPoolExecutor
+
+import jax
+import numpy as np
+import pytest
+from scipy.optimize import rosen
+
+import evojax_robust as er
+
+OPTIONS = {"bounds": [(-2, 2)] * 3, "strategy": er.DE(10), "generations": 12, "jit": False}
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return er.minimize(rosen, **OPTIONS)
+
+
+def test_batches(expected):
+    shapes = set()
+
+    def batch(x):
+        shapes.add(x.shape)
+        return rosen(x.T)
+
+    problem = er.Problem(batch, vectorized=True)
+    for size, seen in (None, {(10, 3)}), (4, {(4, 3), (3, 3)}):
+        shapes.clear()
+        np.testing.assert_array_equal(
+            er.minimize(problem, batch_size=size, **OPTIONS).x, expected.x
+        )
+        assert shapes == seen
+    with pytest.raises(ValueError, match="one value for each of its 10 rows"):
+        er.minimize(er.Problem(np.sum, vectorized=True), **OPTIONS)
+    with pytest.raises(ValueError, match="vectorized=True"):
+        er.minimize(rosen, batch_size=4, **OPTIONS)
+
+
+def test_a_vectorized_stochastic_problem_is_the_same_traced_or_not():
+    def batch(x, keys):
+        return x.sum(axis=1) + jax.vmap(jax.random.uniform)(keys), x[:, 0] > -1
+
+    problem = er.Problem(batch, stochastic=True, vectorized=True)
+    plain, traced = (er.minimize(problem, **OPTIONS | {"jit": jit}) for jit in (False, True))
+    np.testing.assert_allclose(plain.history["best"], traced.history["best"], rtol=1e-12)
+
+
+def test_a_process_pool(expected):
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        np.testing.assert_array_equal(er.minimize(rosen, executor=pool, **OPTIONS).x, expected.x)
+        with pytest.raises(np.linalg.LinAlgError) as caught:
+            er.minimize(np.linalg.det, executor=pool, **OPTIONS)
+    assert "in det" in "".join(traceback.format_exception(caught.value))
+
+
+def test_a_dask_cluster(expected):
+    from distributed import Client, LocalCluster
+
+    local = {"host": "127.0.0.1", "dashboard_address": None}
+    local["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
+        Client(cluster) as client,
+    ):
+        result = er.minimize(rosen, executor=client.get_executor(), **OPTIONS)
+    np.testing.assert_array_equal(result.x, expected.x)
+
+
+def test_an_error_keeps_its_traceback_and_a_checkpoint(tmp_path, expected):
+    calls = []
+
+    def fragile(x):
+        calls.append(x)
+        if len(calls) == 75:
+            raise KeyError("the simulator died")
+        return rosen(x)
+
+    with pytest.raises(KeyError, match="simulator") as caught:
+        er.minimize(fragile, checkpoint=tmp_path, **OPTIONS)
+    assert caught.traceback[-1].name == "fragile"
+    np.testing.assert_array_equal(
+        er.minimize(fragile, checkpoint=tmp_path, **OPTIONS).x, expected.x
+    )
+    assert len(calls) == 120 + 5
+
+
+def test_an_error_can_count_as_nan():
+    def fragile(x):
+        return rosen(x) if x[0] < 0 else 1 / 0
+
+    with pytest.warns(RuntimeWarning, match="count as NaN: ZeroDivisionError"):
+        result = er.minimize(fragile, on_error="nan", record=["population", "fitness"], **OPTIONS)
+    failed = result.history["population"][..., 0] >= 0
+    np.testing.assert_array_equal(np.isnan(result.history["fitness"]), failed)
+    assert result.x[0] < 0
