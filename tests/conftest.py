@@ -6,21 +6,26 @@ import pytest
 from evojax_robust.engine import placement
 
 
+def _quick_jit(function, **arguments):
+    options = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+    return jax.jit(function, compiler_options=placement.known_options(options), **arguments)
+
+
+@functools.cache
+def _quick_jitted(function, static, _one_core, donate):
+    return _quick_jit(function, static_argnums=range(static), donate_argnums=donate)
+
+
 @pytest.fixture
 def quick_jit():
     """`jax.jit` with XLA's optimisations off, for code that compiles for longer than it runs."""
-    options = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-    return functools.partial(jax.jit, compiler_options=placement.known_options(options))
+    return _quick_jit
 
 
 @pytest.fixture
-def quick_engine(quick_jit, monkeypatch):
-    """The same for `minimize` and `sweep`."""
-
-    def jitted(function, static, _one_core, donate):
-        return quick_jit(function, static_argnums=range(static), donate_argnums=donate)
-
-    monkeypatch.setattr(placement, "jitted", functools.cache(jitted))
+def quick_engine(monkeypatch):
+    """The same for `minimize` and `sweep`. Each family's own tests run the optimised code."""
+    monkeypatch.setattr(placement, "jitted", _quick_jitted)
 
 
 @pytest.fixture

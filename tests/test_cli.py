@@ -12,6 +12,8 @@ from typer.testing import CliRunner
 import evojax_robust as er
 from evojax_robust.cli import app
 
+pytestmark = pytest.mark.usefixtures("quick_engine")
+
 STUDY = """
 dim = 2
 trials = 3
@@ -135,12 +137,11 @@ def test_the_report_and_the_export_keep_labels_as_text():
     assert command("export", "results/mine", "--history").exit_code == 0
     data = er.load("results/mine")
     finals, history = (
-        pd.read_csv(f"results/mine/{name}.csv", float_precision="round_trip")
-        for name in ("results", "history")
+        pd.read_csv(f"results/mine/{name}.csv", dtype=str) for name in ("results", "history")
     )
     assert finals["strategy"].unique().tolist() == ["CES", f"'{label}"]
-    np.testing.assert_array_equal(finals["fun"], data["fun"].values.ravel())
-    np.testing.assert_array_equal(finals[["x0", "x1"]], data["x"].values.reshape(-1, 2))
+    np.testing.assert_array_equal(finals["fun"].map(float), data["fun"].values.ravel())
+    np.testing.assert_array_equal(finals[["x0", "x1"]].map(float), data["x"].values.reshape(-1, 2))
     last = history.groupby(["strategy", "trial"], sort=False).last()
     np.testing.assert_array_equal(last["best_so_far"], finals["fun"])
     np.testing.assert_array_equal(last["generation"], finals["generations"])

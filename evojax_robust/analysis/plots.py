@@ -186,7 +186,9 @@ def _draw(
         trials = trials.isel(generation=np.unique(kept.astype(int)))
     else:
         spaced = np.geomspace if ax.get_xscale() == "log" else np.linspace
-        budgets = spaced(max(1, spent[:, 0].max()), max(1, spent.max()), _MOST_POINTS)
+        budgets = np.unique(np.maximum(spent, max(1, spent[:, 0].max())))
+        if len(budgets) > _MOST_POINTS:
+            budgets = spaced(budgets[0], budgets[-1], _MOST_POINTS)
         trials = by_evaluations(trials, np.unique(budgets.round()))
     values = trials[y].values.reshape(len(spent), -1)[spent[:, -1] > 0]  # less unfinished trials
     values = values if len(values) else np.full((1, trials.sizes[x]), np.nan)

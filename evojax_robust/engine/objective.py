@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import inspect
+import secrets
 from collections.abc import Iterable
 from typing import Any, NamedTuple, Self
 
@@ -139,17 +140,30 @@ def _trace(problem: Problem, layout: Layout, subject: str) -> tuple[str, Any]:
     identical lambda does not compile a second time.
     """
     lowered = _lower(problem, layout, subject)
-    text = lowered.as_text()
-    digest = hashlib.sha256(text.encode())
-    if "callback" in text or jax.config.jax_use_simplified_jaxpr_constants:  # type: ignore[attr-defined]
-        digest.update(np.random.default_rng().bytes(16))  # the text does not tell all
-    elif text != _lower(problem, layout, subject).as_text():
+    if (digest := _digest(lowered)) is None:
+        return secrets.token_hex(), lowered
+    if digest != _digest(_lower(problem, layout, subject)):
         raise ValueError(
             f"{subject.capitalize()} changes from call to call in a way that JAX would freeze, "
             "such as NumPy's random numbers. Draw them from a key, with "
             "Problem(fn, stochastic=True), or pass jit=False."
         )
-    return digest.hexdigest(), lowered
+    return digest, lowered
+
+
+def _digest(lowered: Any) -> str | None:
+    """Of a program and of the constants that JAX keeps apart from it; None if that is not all."""
+    text, apart = (
+        lowered.as_text(),
+        getattr(getattr(lowered, "_lowering", None), "const_args", None),
+    )
+    if "callback" in text or apart is None:
+        return None
+    digest = hashlib.sha256(text.encode())
+    for constant in apart:
+        is_key = jnp.issubdtype(constant.dtype, jax.dtypes.prng_key)
+        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+    return digest.hexdigest()
 
 
 def _lower(problem: Problem, layout: Layout, subject: str) -> Any:

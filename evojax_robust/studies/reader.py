@@ -25,6 +25,7 @@ _KEYS = (
     "baseline",
     "tolerance",
     "full",
+    "workers",
     *_SECTIONS,
     *parts.RUN_KEYS,
 )

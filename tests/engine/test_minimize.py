@@ -9,6 +9,8 @@ import pytest
 
 import evojax_robust as er
 
+pytestmark = pytest.mark.usefixtures("quick_engine")
+
 SMALL = er.CES(3, 12)
 SPHERE = er.problems.sphere(3)
 BOUNDS = [(-100, 100)] * 3
@@ -258,3 +260,14 @@ def test_errors_come_before_the_search_compiles(options, message, compilations):
     with pytest.raises((TypeError, ValueError), match=message):
         run(**options)
     assert not {"jit(start)", "jit(advance)"} & set(compilations)
+
+
+def test_a_large_constant_that_changes_is_seen_and_one_that_does_not_is_not_compiled(compilations):
+    def run(level):
+        data = np.full(100_000, level)
+        return er.minimize(lambda x: jnp.mean(data + 0 * x), [0.0], strategy=er.OnePlusOne()).fun
+
+    assert [run(1.0), run(2.0)] == pytest.approx([1, 2])
+    compilations.clear()
+    assert run(2.0) == pytest.approx(2)
+    assert not compilations

@@ -11,6 +11,8 @@ from scipy.optimize import rosen
 
 import evojax_robust as er
 
+pytestmark = pytest.mark.usefixtures("quick_engine")
+
 OPTIONS = {"bounds": [(-2, 2)] * 3, "strategy": er.DE(10), "generations": 12, "jit": False}
 
 

@@ -9,6 +9,8 @@ import evojax_robust as er
 from evojax_robust.core.pytree import pytree_dataclass
 from evojax_robust.core.strategy import Strategy
 
+pytestmark = pytest.mark.usefixtures("quick_engine")
+
 
 @pytree_dataclass
 class Uneven(Strategy):

@@ -9,6 +9,8 @@ import pytest
 
 import evojax_robust as er
 
+pytestmark = pytest.mark.usefixtures("quick_engine")
+
 
 @pytest.mark.parametrize(("batch_size", "width"), [(1, 1), (4, 4), (10, 6), (99, 11)])
 def test_slices_bound_the_members_evaluated_at_once(batch_size, width):

@@ -17,6 +17,8 @@ import evojax_robust as er
 from evojax_robust.engine import driver, placement
 from evojax_robust.engine.storage import files, results, store
 
+pytestmark = pytest.mark.usefixtures("quick_engine")
+
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 STRATEGIES = {"a/../b": er.OnePlusOne(), "DE": er.DE(6)}
 OPTIONS = {

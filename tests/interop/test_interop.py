@@ -9,6 +9,8 @@ from evosax.algorithms import CMA_ES, algorithms
 
 import evojax_robust as er
 
+pytestmark = pytest.mark.usefixtures("quick_engine")
+
 KEY = jax.random.key(0)
 
 

@@ -5,6 +5,8 @@ import pytest
 
 import evojax_robust as er
 
+pytestmark = pytest.mark.usefixtures("quick_engine")
+
 KEY = jax.random.key(0)
 
 

@@ -52,7 +52,7 @@ STRATEGIES = EXPORTED | VARIANTS
 STRATEGIES["HDCGA"] = er.HDCGA(population=60, offspring=30)
 # At a fixed deviation it finds the optimum of the smoothed objective.
 STRATEGIES["OpenES"] = er.OpenES(step_decay=0.98)
-pytestmark = pytest.mark.parametrize("name", STRATEGIES)
+pytestmark = [pytest.mark.parametrize("name", STRATEGIES), pytest.mark.usefixtures("quick_engine")]
 
 EVALUATIONS, RECORD = 40_000, ["population", "repeats"]
 SCALE = np.array([1e-8, 1e8, 1.0, 1.0])
@@ -156,7 +156,7 @@ def test_warm_start_from_a_scored_population(name):
     assert second.status == "target"
 
 
-def test_one_dimension_with_the_smallest_population(name, quick_engine):
+def test_one_dimension_with_the_smallest_population(name):
     strategy = STRATEGIES[name]
     for field in ("parents", "offspring", "population"):
         for size in range(1, 10) if field in hyperparameters(strategy) else ():

@@ -10,6 +10,8 @@ import scipy.stats
 import evojax_robust as er
 from evojax_robust.strategies.gaussian import streamed
 
+pytestmark = pytest.mark.usefixtures("quick_engine")
+
 KEY = jax.random.key(0)
 
 
