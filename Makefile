@@ -3,13 +3,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test test-long lint bench clean
 
 demo: $(VENV)/.run
 	$(BIN)/evojax-robust run demo --overwrite
 
 test: $(VENV)/.test
-	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadgroup
+	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadgroup -m "not long"
+
+test-long: $(VENV)/.test
+	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadgroup -m long
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -17,7 +17,7 @@ def policy(params, observation):
 
 problem = er.problems.rollout(policy, env, env_params, episodes=2)
 returns = {}
-for strategy in er.RES(10, 64), er.SNES(64), er.OpenES():
+for strategy in er.RES(10, 64, recombination="paired"), er.SNES(64), er.OpenES():
     result = er.minimize(problem, params, strategy=strategy, generations=40, target=-500)
     returns[type(strategy).__name__] = -result.fun  # the mean of 64 fresh episodes
 print(returns)

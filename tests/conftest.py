@@ -1,31 +1,41 @@
 import functools
+import gc
+import os
 
 import jax
 import pytest
 
 from evojax_robust.engine import placement
 
-
-def _quick_jit(function, **arguments):
-    options = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-    return jax.jit(function, compiler_options=placement.known_options(options), **arguments)
+# Most tests compile for far longer than they run, so XLA starts with its optimisations off.
+# `minimize` and `sweep` turn them on again, unless a test uses `quick_engine`.
+QUICK = {"xla_backend_optimization_level": 0}
+USUAL = {"xla_backend_optimization_level": 3}
+if jax.__version_info__ < (0, 11):
+    QUICK["xla_cpu_use_fusion_emitters"], USUAL["xla_cpu_use_fusion_emitters"] = "false", True
+with pytest.MonkeyPatch.context() as patch:
+    flags = " ".join(f"--{name}={value}" for name, value in QUICK.items())
+    patch.setenv("XLA_FLAGS", f"{os.environ.get('XLA_FLAGS', '')} {flags}".strip())
+    jax.jit(lambda x: x + 1)(0)
+placement._ONE_CORE_OPTIONS |= USUAL
 
 
 @functools.cache
-def _quick_jitted(function, static, _one_core, donate):
-    return _quick_jit(function, static_argnums=range(static), donate_argnums=donate)
-
-
-@pytest.fixture
-def quick_jit():
-    """`jax.jit` with XLA's optimisations off, for code that compiles for longer than it runs."""
-    return _quick_jit
+def _plainly_jitted(function, static, _one_core, donate):
+    return jax.jit(function, static_argnums=range(static), donate_argnums=donate)
 
 
 @pytest.fixture
 def quick_engine(monkeypatch):
-    """The same for `minimize` and `sweep`. Each family's own tests run the optimised code."""
-    monkeypatch.setattr(placement, "jitted", _quick_jitted)
+    monkeypatch.setattr(placement, "jitted", _plainly_jitted)
+
+
+@pytest.fixture(autouse=True)
+def _spare_the_collector():
+    """JAX's caches grow to millions of objects, which every full collection would walk."""
+    yield
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture

@@ -29,7 +29,7 @@ assert all(jax.config.values[name] == value for name, value in before.items())
 
 
 def test_the_study_in_the_docs_is_valid(tmp_path):
-    (text,) = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/sweeps.md").read_text(), re.DOTALL)
+    (text,) = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/studies.md").read_text(), re.DOTALL)
     (tmp_path / "study.toml").write_text(text)
     assert reader.read(str(tmp_path / "study.toml")).baseline == "RES"
 

@@ -13,6 +13,8 @@ import xarray as xr
 
 import evojax_robust as er
 
+pytestmark = pytest.mark.long
+
 STUDY = """
 dim = 3
 trials = 7
@@ -42,12 +44,12 @@ LIVES = (
 import os
 while sys.stdin.readline():
     if not (child := os.fork()):
-        advance = driver.Batch.advance
-        def announced(batch, count):
-            driver.Batch.advance = advance
-            os.write(1, f"running {os.getpid()}\\n".encode())
-            advance(batch, count)
-        driver.Batch.advance = announced
+        keep, first = store.Store.keep, [f"running {os.getpid()}\\n".encode()]
+        def announced(*arguments, **options):
+            keep(*arguments, **options)
+            message, first[0] = first[0], b""
+            os.write(1, message)
+        store.Store.keep = announced
         app(standalone_mode=False)
         os._exit(0)
     os.write(1, f"ended {os.waitpid(child, 0)[1]}\\n".encode())
@@ -105,7 +107,8 @@ def test_twenty_kills_lose_nothing(folder, start, expected):
     parent, generator, saved = start("killed", code=LIVES), random.Random(0), set()
 
     def read(word):
-        return next(int(line.split()[1]) for line in parent.stdout if line.startswith(word))
+        lines = (line.split() for line in parent.stdout)
+        return next(int(w[1]) for w in lines if w[:1] == [word])
 
     for _ in range(20):
         print(file=parent.stdin, flush=True)

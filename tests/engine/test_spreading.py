@@ -30,6 +30,7 @@ def test_slices_bound_the_members_evaluated_at_once(batch_size, width):
     assert widths == {(width,)}
 
 
+@pytest.mark.long
 def test_a_population_on_several_devices_gives_the_same_result():
     code = """
 import jax, numpy as np, evojax_robust as er

@@ -1,6 +1,7 @@
 """Stores and checkpoints, within one process."""
 
 import errno
+import functools
 import json
 import os
 import shutil
@@ -185,8 +186,9 @@ def test_a_full_disk_is_clear_and_leaves_the_store_valid(tmp_path, monkeypatch, 
 @pytest.mark.parametrize(
     ("number", "ending"), [(signal.SIGINT, KeyboardInterrupt), (signal.SIGTERM, SystemExit)]
 )
-def test_a_signal_saves_and_ends_the_run(tmp_path, number, ending, generations_run):
-    handler = signal.getsignal(number)
+def test_a_signal_saves_and_ends_the_run(tmp_path, number, ending, generations_run, request):
+    handler = signal.default_int_handler if number == signal.SIGINT else signal.SIG_DFL
+    request.addfinalizer(functools.partial(signal.signal, number, signal.signal(number, handler)))
 
     def interrupt(data):
         if data["generations"].max() == 5:

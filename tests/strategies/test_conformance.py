@@ -9,6 +9,7 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import evojax_robust as er
@@ -18,13 +19,13 @@ from evojax_robust.engine.grid import hyperparameters, vary
 from evojax_robust.engine.job import Job, Task
 from evojax_robust.engine.settings import Settings
 
-# For arguments without a default. The perturbation is far below the smallest scale.
-REQUIRED = {"strategy": er.RealGA(), "sigma": 1e-13}
+# By type, for arguments without a default. The number is far below the smallest scale.
+REQUIRED = {"Strategy": er.CMAES(), "PopulationStrategy": er.RealGA(), "Any": 1e-13}
 
 
 def default(kind):
-    parameters = inspect.signature(kind).parameters
-    return kind(**{k: REQUIRED[k] for k, p in parameters.items() if p.default is p.empty})
+    required = [p for p in inspect.signature(kind).parameters.values() if p.default is p.empty]
+    return kind(*(REQUIRED[p.annotation.__name__] for p in required))
 
 
 EXPORTED = {
@@ -51,8 +52,13 @@ STRATEGIES = EXPORTED | VARIANTS
 # Its default population is the thesis's, for a million observations.
 STRATEGIES["HDCGA"] = er.HDCGA(population=60, offspring=30)
 # At a fixed deviation it finds the optimum of the smoothed objective.
-STRATEGIES["OpenES"] = er.OpenES(step_decay=0.98)
-pytestmark = [pytest.mark.parametrize("name", STRATEGIES), pytest.mark.usefixtures("quick_engine")]
+STRATEGIES["OpenES"] = er.OpenES(step_decay=optax.exponential_decay(1.0, 50, 0.3, 80))
+pytestmark = [
+    pytest.mark.parametrize(
+        "name", [*EXPORTED, *(pytest.param(name, marks=pytest.mark.long) for name in VARIANTS)]
+    ),
+    pytest.mark.usefixtures("quick_engine"),
+]
 
 EVALUATIONS, RECORD = 40_000, ["population", "repeats"]
 SCALE = np.array([1e-8, 1e8, 1.0, 1.0])
@@ -179,8 +185,8 @@ class Layer:
     count: jax.Array
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_pytrees_and_a_grid_under_jit_vmap_and_scan(name, dtype, quick_jit):
+@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.long)])
+def test_pytrees_and_a_grid_under_jit_vmap_and_scan(name, dtype):
     """Strictly typed, traced once, and unharmed by generations with NaN and +inf in them."""
     strategy = STRATEGIES[name]
     x0 = {
@@ -194,7 +200,7 @@ def test_pytrees_and_a_grid_under_jit_vmap_and_scan(name, dtype, quick_jit):
     def objective(x):
         return jnp.sum((x["a/b"][0] - 1) ** 2) + (x["layer"].weight[0].astype(dtype) - 1) ** 2
 
-    @quick_jit
+    @jax.jit
     @jax.vmap
     @chex.assert_max_traces(n=1)
     def run(strategy, key):

@@ -130,6 +130,7 @@ def test_an_optimum_on_the_sides_costs_about_as_much_as_one_inside():
 
 
 @pytest.mark.parametrize("strategy", [er.CMAES(), er.DXNES()], ids=["CMAES", "DXNES"])
+@pytest.mark.long
 def test_a_rotated_ellipsoid_is_solved_in_float32(strategy):
     problem = er.problems.rotated(er.problems.ellipsoid(10))
     result = er.minimize(
@@ -206,6 +207,7 @@ def test_a_start_is_evaluated_and_a_population_sets_the_spread():
     np.testing.assert_allclose(state.search.learner.normal.scale, members.std(axis=0), rtol=1e-5)
 
 
+@pytest.mark.long
 def test_restarts_double_the_population_and_solve_rastrigin():
     problem = er.problems.shifted(er.problems.rastrigin(5))
     options = {"evaluations": 150_000, "target": 1e-8, "trials": 8}

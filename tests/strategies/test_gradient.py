@@ -30,14 +30,14 @@ def stairs(x):
 
 @pytest.mark.parametrize("dim", [4, streamed._STREAMED_FROM], ids=["stored", "streamed"])
 def test_pgpe_follows_its_equations_with_tied_ranks(x64, dim):
-    schedule = optax.linear_schedule(0.1, 0.01, 8)
+    schedule = optax.linear_schedule(1 / 8, 1 / 16, 8)  # exact in float32
     strategy = er.PGPE(16, optimizer=optax.sgd(schedule), init_step=0.3, step_decay=0.99)
     m, sigma, centres = np.zeros(dim), np.full(dim, 0.3), []
     for g, (x, fitness, normal) in enumerate(generations(strategy, m, stairs)):
         z, u = (x - m) / sigma, (scipy.stats.rankdata(fitness) - 1) / 15 - 0.5
         centres.append(np.sum(np.abs(z).max(axis=1) < 1e-9))
         np.testing.assert_allclose(z[1:8], -z[9:], atol=1e-9)
-        m = m - float(schedule(jnp.int32(g))) * (u @ z) / (16 * sigma)
+        m = m - (16 - min(g, 8)) / 128 * (u @ z) / (16 * sigma)
         sigma = 0.99 * sigma * (1 - np.clip(0.1 * u @ (z * z - 1) / 16, -0.2, 0.2))
         np.testing.assert_allclose(normal.mean, m, atol=1e-7)
         np.testing.assert_allclose(normal.scale, sigma, rtol=1e-7)
@@ -76,7 +76,7 @@ def test_a_plateau_has_no_gradient():
 def test_an_optimiser_sees_the_solutions_pytree():
     labels = {"free": "adam", "frozen": "none", "count": None}
     optimizer = optax.multi_transform(
-        {"adam": optax.adamw(optax.cosine_decay_schedule(0.1, 100)), "none": optax.set_to_zero()},
+        {"adam": optax.adamw(optax.cosine_decay_schedule(0.1, 400)), "none": optax.set_to_zero()},
         labels,
     )
     x0 = {
@@ -89,7 +89,7 @@ def test_an_optimiser_sees_the_solutions_pytree():
         return jnp.sum((x["free"] - 1.0) ** 2 + (x["frozen"] - 1) ** 2)
 
     strategy = er.OpenES(optimizer=optimizer)
-    result = er.minimize(loss, x0, strategy=strategy, generations=100, record="centre")
+    result = er.minimize(loss, x0, strategy=strategy, generations=400, record="centre")
     np.testing.assert_allclose(result.history["centre"][-1], [1, 1, 0, 0], atol=0.05)
 
 

@@ -44,6 +44,7 @@ def test_uncertainty_handling_follows_the_rank_changes():
     assert signs >= {-1, 1}
 
 
+@pytest.mark.long
 def test_noise_handlers_beat_their_plain_forms_and_the_model_beats_repeats():
     strategies = {"plain": er.CMAES(), "UH": er.UHCMAES(max_repeats=None), "UE": er.DXNESUE()}
     data = er.sweep(strategies, NOISY, trials=6, evaluations=100_000, record="true_value")
@@ -77,12 +78,14 @@ def test_the_model_learns_a_quadratic_knows_its_error_and_moves_exactly(x64):
     np.testing.assert_allclose(moved(z[:9]), model(slope + z[:9] @ half.T))
 
 
+@pytest.mark.long
 def test_a_start_far_too_narrow_for_the_noise_widens():
     options = {"strategy": er.DXNESUE(init_step=1e-3), "evaluations": 100_000, "trials": 4}
     assert np.abs(er.minimize(NOISY, np.zeros(5), **options).x - 3).max() < 0.3
 
 
 @pytest.mark.parametrize("strategy", [er.HDCGA(), er.DXNESCC()], ids=["HDCGA", "DXNESCC"])
+@pytest.mark.long
 def test_the_tip_of_the_cone_is_found(strategy):
     options = {"evaluations": 200_000, "trials": 4, "record": ["true_feasibility"]}
     result = er.minimize(CONE, strategy=strategy, **options)
@@ -102,6 +105,7 @@ def gamble(x, key):
     return jnp.where(feasible, x[0] + (x[1] - 0.5) ** 2, jnp.nan), feasible
 
 
+@pytest.mark.long
 def test_a_users_function_and_another_level():
     problem = er.Problem(gamble, [(0, 1)] * 2, stochastic=True)
     strategies = {

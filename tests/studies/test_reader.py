@@ -27,6 +27,7 @@ def test_format_version_1(x64):
 
 
 @pytest.mark.parametrize("study", reader.shipped())
+@pytest.mark.long
 def test_shipped_studies_are_valid(study):
     assert reader.read(study).description
 
@@ -82,7 +83,7 @@ def test_errors_name_their_place(tmp_path, text, message):
         read(tmp_path, text)
 
 
-def test_values_as_people_type_them_and_changes(tmp_path):
+def test_values_as_people_type_them_and_changes(tmp_path, x64):
     text = SHORT + 'trials = "1_000"\ngenerations = 1e3\nbaseline = "Ces"\ntarget = " 1e-8"'
     (tmp_path / "study.toml").write_text(text.replace('["ces"]', '["ces", "Restart"]'))
     changes = "strategies.CES.parents=3", "strategies.restart.strategy=snes", "grid.min_step=[1, 2]"

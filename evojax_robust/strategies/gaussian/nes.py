@@ -107,9 +107,9 @@ def _utilities(sizes: Sizes) -> tuple[Array, Array]:
 
 def _exponential(matrix: Array) -> Array:
     """exp of a symmetric matrix of norm about 1 or less; positive definite whatever the norm."""
-    identity, small = jnp.eye(len(matrix), dtype=matrix.dtype), matrix / 8
+    identity, small = jnp.eye(len(matrix), dtype=matrix.dtype), matrix / 16
     square = dot(small, small)
     result = identity + small + dot(square, identity / 2 + small / 6 + square / 24)
-    for _ in range(3):
+    for _ in range(4):
         result = dot(result, result)
     return result

@@ -158,9 +158,12 @@ class HDCGA(GapSettings, Strategy[Search]):
         """Eq. 4.1 and 4.2, as costs in the order of eq. 4.16."""
         weight, feasible, total = brood.weighted.T
         shortfall = ranking.shortfall(feasible / weight, self.min_feasibility)
-        return ranking.preference(
-            ranking.to_cost(jnp.where(feasible > 0, total / feasible, np.inf)), shortfall
-        )
+        mean = jnp.where(feasible > 0, total / feasible, np.nan)
+        # Children with one and the same neighbour tie. Rounding errors must not rank them.
+        lowest = jnp.nanmin(mean)
+        grain = 1e-6 * jnp.nanmedian(mean - lowest)
+        mean = jnp.where(grain > 0, lowest + grain * jnp.round((mean - lowest) / grain), mean)
+        return ranking.preference(ranking.to_cost(jnp.where(feasible > 0, mean, np.inf)), shortfall)
 
     def _breed(self, pool: Pool, history: History, space: Space) -> tuple[Pool, Brood]:
         """Step 1 of §4.4: children in rising order of their neighbours, the outermost first."""
