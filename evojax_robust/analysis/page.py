@@ -25,10 +25,10 @@ h2 { margin-top: 2.5rem; border-bottom: 1px solid #d5d9de }
 h3 { font-size: 1rem; margin-bottom: .4rem }
 nav a { margin-right: 1.2rem; color: #1558b0 }
 img { max-width: 100%; height: auto }
-.scroll { overflow: auto; max-height: 44rem; width: fit-content; max-width: 100% }
+.scroll { overflow-x: auto; width: fit-content; max-width: 100% }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: .9rem }
 th, td { padding: .2rem .7rem; text-align: right; white-space: nowrap }
-th { background: #e8ebef; position: sticky; top: 0 }
+th { background: #e8ebef }
 tr:nth-child(odd) td { background: #f6f7f9 }
 .label { text-align: left }
 .note { color: #565d66; font-size: .85rem; margin: .3rem 0 }

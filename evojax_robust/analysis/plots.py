@@ -8,6 +8,7 @@ from evojax_robust.analysis.observations import by_evaluations
 from evojax_robust.analysis.samples import label_dims, variable
 from evojax_robust.analysis.summary import combinations, quantiles
 from evojax_robust.core import checks
+from evojax_robust.engine.records import RECORDS
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -193,6 +194,10 @@ def _draw(
     values = trials[y].values.reshape(len(spent), -1)[spent[:, -1] > 0]  # less unfinished trials
     values = values if len(values) else np.full((1, trials.sizes[x]), np.nan)
     band = quantiles(values, [0.25, 0.5, 0.75], bool(trials.attrs.get("maximize")))
+    if y in RECORDS and not RECORDS[y].held:  # there NaN means that the trial has stopped
+        some = np.isnan(values).any(axis=0) & ~np.isnan(values).all(axis=0)
+        for i in np.flatnonzero(some):
+            band[:, i] = quantiles(values[~np.isnan(values[:, i]), i], [0.25, 0.5, 0.75], False)
     low, median, high = np.where(np.isfinite(band), np.maximum(band, floor), np.nan)
     colour, style = colormaps["tab10"](number % 10), _LINE_STYLES[number % len(_LINE_STYLES)]
     ax.fill_between(trials[x], low, high, color=colour, alpha=shade, linewidth=0)

@@ -47,7 +47,7 @@ class Layout:
     def html(self) -> str:
         """A table element; one that is much wider than it is long is turned on its side."""
         rows, labels = [self.header, *self.body, *self.foot], self.labels
-        if len(self.header) > max(6, len(rows)):
+        if len(self.header) > max(8, len(rows)):
             joined = [[", ".join(filter(None, row[:labels])), *row[labels:]] for row in rows]
             rows, labels = [list(column) for column in zip(*joined, strict=True)], 1
             rows[0][0] = ""

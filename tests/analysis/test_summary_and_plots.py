@@ -3,7 +3,9 @@ import io
 import numpy as np
 import pytest
 import xarray as xr
+from matplotlib.figure import Figure
 
+import evojax_robust as er
 from evojax_robust.analysis.figures import convergence_figure
 from evojax_robust.analysis.summary import quantiles, summary
 
@@ -64,3 +66,23 @@ def test_a_short_run_keeps_its_points_beside_a_long_one():
     data["evaluations"] = np.minimum(data["evaluations"], 500)
     line = convergence_figure(data, "evaluations").axes[0].lines[0]
     np.testing.assert_array_equal(line.get_xdata(), np.arange(10, 501, 10))
+
+
+def test_a_diagnostic_is_drawn_over_the_trials_still_running_on_the_given_axes():
+    data = dataset([[1, 1], [1, 1], [1, 1]])
+    data["step_size"] = data["best"].copy(data=[[[[1, np.nan], [2, np.nan], [3, 5]]]])
+    ax = Figure().subplots()
+    assert er.analysis.plot_history(data, "step_size", ax=ax) is ax
+    assert ax.lines[0].get_ydata().tolist() == [2, 5]
+
+
+def test_t2_profiles_and_contribution_rates():
+    data = dataset([[1, 1]]).assign_coords(t2_generation=[2])
+    dims = "strategy", "problem", "trial"
+    data["t2"] = (*dims, "t2_generation", "member"), [[[[[1.0, 4, 2]]]]]
+    data["pca_rates"] = (*dims, "generation", "component"), [[[[[0.5, 0.5], [0.75, 0.25]]]]]
+    left, right = Figure().subplots(1, 2)
+    assert er.analysis.plot_t2(data, ax=left).lines[0].get_ydata().tolist() == [4, 2, 1]
+    assert er.analysis.plot_pca(data, ax=right).lines[1].get_ydata().tolist() == [0.75, 1]
+    with pytest.raises(ValueError, match=r"narrow it with .sel\(strategy"):
+        er.analysis.plot_t2(xr.concat([data, data], "strategy"), ax=left)
