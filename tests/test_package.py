@@ -10,8 +10,9 @@ from evojax_robust import strategies
 from evojax_robust.studies import reader
 
 ROOT = Path(__file__).parents[1]
+LONG = "constraints", "neuroevolution", "noise", "robotics"
 PAGES = [
-    page
+    pytest.param(page, id=page.name, marks=[pytest.mark.long] * (page.stem in LONG))
     for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
     if "```python" in page.read_text()
 ]
@@ -38,7 +39,7 @@ def test_every_strategy_is_exported():
     assert set(strategies.__all__) <= set(er.__all__)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES)
 def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {}

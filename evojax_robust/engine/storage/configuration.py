@@ -133,7 +133,14 @@ def _constants(value: Any, depth: int) -> Iterator[float]:
             inner = getattr(value.func, "fun", value.func), *value.args, *value.keywords.values()
         elif isinstance(value, types.FunctionType):
             library = (value.__module__ or "").startswith(("optax", "evojax_robust", "jax"))
-            cells = [cell.cell_contents for cell in value.__closure__ or ()]
+            cells = [_content(cell) for cell in value.__closure__ or ()]
             inner = *cells, *(() if library else value.__code__.co_consts)
         for item in inner:
             yield from _constants(item, depth - 1)
+
+
+def _content(cell: types.CellType) -> Any:
+    try:
+        return cell.cell_contents
+    except ValueError:  # a name that the enclosing function never bound
+        return None
