@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-long lint bench clean
+.PHONY: demo test test-long lint bench bbob clean
 
 demo: $(VENV)/.run
 	$(BIN)/evojax-robust run demo --overwrite
@@ -21,8 +21,10 @@ lint: $(VENV)/.lint
 	$(BIN)/lint-imports
 
 bench: $(VENV)/.bench
-	$(BIN)/python benchmarks/res_speed.py
-	$(BIN)/python benchmarks/de_speed.py
+	$(BIN)/python benchmarks/speed
+
+bbob: $(VENV)/.bench
+	$(BIN)/python benchmarks/bbob.py
 
 clean:
 	rm -rf $(VENV) dist

@@ -21,7 +21,7 @@ placement._ONE_CORE_OPTIONS |= USUAL
 
 
 @functools.cache
-def _plainly_jitted(function, static, _one_core, donate):
+def _plainly_jitted(function, static, donate, _one_core, _brief):
     return jax.jit(function, static_argnums=range(static), donate_argnums=donate)
 
 
@@ -36,6 +36,14 @@ def _spare_the_collector():
     yield
     gc.collect()
     gc.freeze()
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _own_cache(tmp_path_factory):
+    """The command caches compiled code; not among the user's."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        yield
 
 
 @pytest.fixture

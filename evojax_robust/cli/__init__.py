@@ -2,7 +2,7 @@
 
 import typer
 
-from evojax_robust.cli import reading, running
+from evojax_robust.cli import cache, reading, running
 
 app = typer.Typer(
     help="Black-box optimisation by evolution.",
@@ -15,3 +15,9 @@ app.command("list")(reading.list_names)
 app.command()(running.run)
 app.command()(reading.report)
 app.command()(reading.export)
+
+
+def main() -> None:
+    """The program. Unlike the library, it owns its process and may configure JAX."""
+    cache.enable()
+    app()

@@ -14,6 +14,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+_BLOCK = 64  # rows
+
 
 @jax.jit
 def materialize(x: Array) -> Array:
@@ -45,6 +47,28 @@ def totals(*vectors: Array) -> list[Array]:
     """The sum of each vector, in one loop; `jnp.sum` would take two for each."""
     zeros = [jnp.zeros((), vector.dtype) for vector in vectors]
     return lax.reduce(list(vectors), zeros, lambda a, b: list(map(jnp.add, a, b)), (0,))
+
+
+def dot(a: Array, b: Array) -> Array:
+    """A matrix product in full precision, which accelerators do not give by default."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+def outer_sum(z: Array, weights: Array) -> Array:
+    """Σ w z zᵀ over the rows of `z`. Many trailing rows without weight, as padding, are skipped."""
+    if len(z) < 4 * _BLOCK:
+        return dot(z.T * weights[None], z)
+    row = lax.iota(jnp.int32, len(z))
+
+    def add(block: Array, total: Array) -> Array:
+        # A slice that would pass the end is moved back, over rows that have been counted.
+        some, weight, at = (
+            lax.dynamic_slice_in_dim(a, block * _BLOCK, _BLOCK) for a in (z, weights, row)
+        )
+        return total + outer_sum(some, jnp.where(at >= block * _BLOCK, weight, 0))
+
+    blocks = jnp.max(jnp.where(weights != 0, row, 0)) // _BLOCK + 1
+    return lax.fori_loop(jnp.int32(0), blocks, add, jnp.zeros((z.shape[1],) * 2, z.dtype))
 
 
 def high_product(a: Array, b: ArrayLike) -> Array:

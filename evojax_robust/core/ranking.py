@@ -14,6 +14,8 @@ from jax.typing import ArrayLike
 from evojax_robust.core.kernels import rows
 from evojax_robust.core.random import indices
 
+_FEW = 32
+
 
 def to_cost(fitness: Array) -> Array:
     """Map fitness to cost."""
@@ -65,9 +67,20 @@ def from_preference(cost: Array) -> Array:
 
 def order(cost: Array) -> Array:
     """A stable `argsort` of costs, as int32: exact, and on CPU several times faster."""
+    if cost.size <= _FEW:
+        return _count_pairs(cost)
     if cost.dtype != jnp.float64:
         return _sort_pairs(cost)
     return lax.platform_dependent(cost, cpu=_sort_packed, default=_sort_pairs)
+
+
+def _count_pairs(cost: Array) -> Array:
+    """Compare every pair: for few costs, two short loops are faster than any sort."""
+    cost = jnp.where(jnp.isnan(cost), np.inf, cost)  # a permutation, whatever it is given
+    other, own = indices(cost.size)[:, None], indices(cost.size)[None]
+    ahead = (cost[:, None] < cost[None]) | ((cost[:, None] == cost[None]) & (other < own))
+    rank = jnp.sum(ahead, axis=0, dtype=jnp.int32)
+    return jnp.sum(jnp.where(rank[:, None] == own, other, 0), axis=0, dtype=jnp.int32)
 
 
 def _sort_pairs(cost: Array) -> Array:

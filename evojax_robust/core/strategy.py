@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from evojax_robust.core import ranking, status
+from evojax_robust.core.kernels import materialize
 from evojax_robust.core.layout import PyTree
 from evojax_robust.core.pytree import is_traced
 from evojax_robust.core.random import Random, indices
@@ -174,7 +175,9 @@ class Strategy(abc.ABC, Generic[Search]):
 
     @jax.jit(inline=True)
     def _propose(self, state: State[Search]) -> State[Search]:
-        return self._ask(state.replace(random=state.random.advance(), awaiting=jnp.ones((), bool)))
+        state = self._ask(state.replace(random=state.random.advance(), awaiting=jnp.ones((), bool)))
+        # Stored, or XLA may compute the points anew for each reader, and round them differently.
+        return state.replace(asked=materialize(state.asked))
 
     @jax.jit(inline=True)
     def _observe(

@@ -19,6 +19,8 @@ from evojax_robust.engine.verdict import final_repeats, verdict
 
 Arrays = dict[str, np.ndarray]
 
+_STATUS_NAMES = np.array(status.NAMES)
+
 
 class Batch:
     """Trials that advance together on one device: one on CPU, many on an accelerator."""
@@ -64,9 +66,9 @@ class Batch:
         with jax.enable_x64(self.job.task.x64):
             if self._trials is None:
                 self._begin()
-            if np.any(self._standing.status == status.RUNNING):
+            if status.RUNNING in self._standing.status:
                 self._run(count)
-        if not np.any(self._standing.status == status.RUNNING):
+        if status.RUNNING not in self._standing.status:
             self.finish()
 
     def finish(self) -> None:
@@ -109,13 +111,13 @@ class Batch:
             else:
                 self._history.restore(arrays)
                 self._flagged, self._failure = any(arrays["flagged"]), str(arrays["failure"][0])
-                self._note(jax.device_get(loop.standing(self._trials)))
+                self._note(loop.standing(self._trials))
                 return
         self._take_snapshots()
 
     def _start(self) -> loop.Trial:
         job, device = self.job, self.place[0]
-        keys = np.stack([job.settings.key(number) for number in self.numbers])
+        keys = np.array([job.settings.key(number) for number in self.numbers])
         keys = keys if job.wide else keys[0]
         args = job.strategy, job.limits, job.task.space, job.task.given
         placed = keys if device is None else jax.device_put(keys, device)  # the rest follows it
@@ -135,16 +137,16 @@ class Batch:
             self.unsaved = False
             told = strategy, job.limits, asked, observed
             self._trials, *collected = self._call(loop.tell, (job.plan,), *told)
-        standing, table = jax.device_get(collected)
+        standing, table = collected
         self._note(standing)
         for name, rows in table.items():
-            rows = rows[: self.generation - done]
+            rows = np.asarray(rows)[: self.generation - done]
             self._history.extend(name, done, rows if job.wide else rows[:, None])
         self._take_snapshots()
         self.unsaved = True
 
     def _note(self, standing: loop.Standing) -> None:
-        self._standing = loop.Standing(*map(np.atleast_1d, standing))
+        self._standing = loop.Standing(*map(self._by_trial, standing))
         self.generation = int(self._standing.generation.max())
 
     def _call(
@@ -172,7 +174,7 @@ class Batch:
                 self._history.snapshot(name, self.generation, self._by_trial(taken[name]))
 
     def _by_trial(self, value: Any) -> np.ndarray:
-        return np.array(value if self.job.wide else np.asarray(value)[None])
+        return np.array(value) if self.job.wide else np.array(value)[None]
 
     def _report(self, final: bool) -> Report:
         job, standing, sign = self.job, self._standing, self.job.task.objective.sign
@@ -194,7 +196,7 @@ class Batch:
             fun=sign * fun,
             evaluations=standing.evaluations.astype(np.int64) + (job.reserved if final else 0),
             generations=standing.generation.astype(np.int64),
-            status=np.array(status.NAMES)[code],
+            status=_STATUS_NAMES[code],
             feasibility=feasibility,
             survivors=found.survivors,
             survivor_fitness=sign * ranking.to_fitness(found.survivor_cost),

@@ -16,14 +16,15 @@ class History:
 
     def extend(self, name: str, done: int, rows: np.ndarray) -> None:
         """Add the generations after the first `done`."""
-        generations = done + 1 + np.arange(len(rows))
-        kept = (generations == 1) | (generations % self._job.settings.thin == 0)
-        parts = self._parts.setdefault(name, [])
-        parts.append(rows[kept])
+        thin, parts = self._job.settings.thin, self._parts.setdefault(name, [])
+        if done == 0 and thin > 1:
+            parts.append(rows[:1].copy())
+        parts.append(rows[-(done + 1) % thin :: thin].copy())
         # Joining parts of like length keeps a long run linear, in few arrays.
         while len(parts) > 1 and len(parts[-2]) <= len(parts[-1]):
             parts[-2:] = [np.concatenate(parts[-2:])]
-        self._latest[name] = rows[-1:][~kept[-1:]]
+        last = done + len(rows)
+        self._latest[name] = (rows[-1:] if last > 1 and last % thin else rows[:0]).copy()
 
     def snapshot(self, name: str, generation: int, value: np.ndarray) -> None:
         """Keep `value` if the record is wanted at this generation; else only make room."""

@@ -117,13 +117,14 @@ class Job:
 
         JAX's own caches share the work between equal jobs.
         """
-        if (place, function, static) not in self._compiled:
+        key = place, function, static
+        if (compiled := self._compiled.get(key)) is None:
             trials = [len(static) + i for i, a in enumerate(args) if isinstance(a, loop.Trial)]
-            jitted = placement.jitted(
-                function, len(static), self._one_core, trials[0] if donate else None
-            )
-            self._compiled[place, function, static] = jitted.lower(*static, *args).compile()
-        return self._compiled[place, function, static]
+            brief = function in (loop.start, loop.outcome)
+            donated = trials[0] if donate else None
+            jitted = placement.jitted(function, len(static), donated, self._one_core, brief)
+            compiled = self._compiled[key] = jitted.lower(*static, *args).compile()
+        return compiled
 
 
 def require_records(jobs: Iterable[Job], settings: Settings) -> None:

@@ -14,7 +14,7 @@ from jax.typing import DTypeLike
 from evojax_robust.core.layout import PyTree
 from evojax_robust.core.space import Population
 from evojax_robust.core.strategy import Strategy
-from evojax_robust.engine import driver, sizing
+from evojax_robust.engine import defaults, driver, sizing
 from evojax_robust.engine.job import Job, Task, require_records
 from evojax_robust.engine.ledger import Ledger
 from evojax_robust.engine.objective import as_problem
@@ -23,7 +23,6 @@ from evojax_robust.engine.report import Piece, merge
 from evojax_robust.engine.settings import Settings
 from evojax_robust.engine.storage.store import Store, as_folder, seed_for
 from evojax_robust.problems.problem import Problem
-from evojax_robust.strategies import RES, Constrained
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -93,8 +92,8 @@ def minimize(
         objective: Maps one solution to a scalar, or to `(value, feasible)`; or a `Problem`.
         x0: A starting point (an array or any pytree) or a `Population`.
         bounds: A `Box`, `scipy.optimize.Bounds`, or a sequence of (low, high) pairs.
-        strategy: The search method. The default may improve between releases; name one for
-            results that must not change.
+        strategy: The search method; by default CMA-ES with restarts, or `RES` where that does not
+            suit. The default may improve between releases: name one for results that must not.
         generations: The most generations for each trial; 1000 if `evaluations` is not given either.
         evaluations: The most evaluations for each trial, never exceeded.
         target: Stop a trial once it is this good; for a stochastic problem, once half of its
@@ -135,31 +134,24 @@ def minimize(
         keep_survivors=True,
     )
     task = Task.checked(as_problem(objective, x0, bounds), settings)
-    job = Job(_default_strategy(task) if strategy is None else strategy, task, settings)
+    by_default = strategy is None
+    if strategy is None:
+        strategy = defaults.strategy_for(task, settings.budget, folder)
+    job = Job(strategy, task, settings)
+    present = functools.partial(_result, job, by_default and not job.plan.noisy)
     require_records([job], settings)
     sizing.require_room([job], [0], None)
     with Ledger([job]) if folder is None else Store(folder, {"": job}) as ledger:
-        stopped = driver.run(ledger, functools.partial(_result, job), callback, progress)
+        stopped = driver.run(ledger, present, callback, progress)
         pieces = [*ledger.pieces(), *stopped]
     driver.warn(text for _, report in pieces for text in report.cautions)
-    return _result(job, pieces)
+    return present(pieces)
 
 
-def _default_strategy(task: Task) -> Strategy[Any]:
-    objective, problem = task.objective, task.objective.problem
-    if objective.stochastic and objective.flagged:
-        raise ValueError(
-            "The objective is feasible only by chance, so say how often it must be: pass "
-            "strategy=DXNESCC(min_feasibility=0.9), for example."
-        )
-    strategy = RES(mutation="gaussian", selection="plus")
-    if objective.stochastic:  # keeping parents would keep their lucky observations
-        strategy = RES(mutation="gaussian", recombination="paired")
-    return Constrained(strategy) if problem.inequality or problem.equality else strategy
-
-
-def _result(job: Job, pieces: list[Piece]) -> Result:
+def _result(job: Job, keep_best: bool, pieces: list[Piece]) -> Result:
     report = merge(report for _, report in pieces)._replace(cautions=())
+    if keep_best:
+        report = defaults.with_best_kept(report, job.task.objective.sign)
     if job.settings.trials is None:
         report = jax.tree.map(lambda a: a[0] if a.ndim > 1 else a[0].item(), report)
     layout, flagged = job.task.space.layout, not np.isnan(report.feasibility).all()

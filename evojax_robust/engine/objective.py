@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from evojax_robust.core.kernels import materialize
 from evojax_robust.core.layout import Layout, PyTree
 from evojax_robust.core.pytree import is_tracing_failure
 from evojax_robust.core.random import OBSERVATIONS, Random
@@ -91,7 +90,6 @@ class Objective:
             total = sums[0] + jnp.where(counts, values, 0)
             return total, None if flags is None else sums[1] + counts.astype(jnp.int32)
 
-        points = materialize(points)  # or XLA may round them differently for each reader
         if not self.stochastic:
             values, flags = self.spread.map(one, layout, points, None)
             if flags is None:

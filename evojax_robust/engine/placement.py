@@ -20,6 +20,12 @@ _ONE_CORE_OPTIONS: dict[str, str | bool] = {
     "xla_cpu_copy_insertion_use_region_analysis": True,
 }
 
+# For a program that runs once in a trial, compiling is the larger cost, and these halve it.
+_BRIEF_OPTIONS: dict[str, str | int] = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_use_fusion_emitters": False,
+}
+
 #: From about this many operations a generation, a lone trial gains from XLA's own threads.
 HEAVY_GENERATION = 2e7
 
@@ -62,20 +68,18 @@ def precision(x0: PyTree, dtype: DTypeLike | None) -> tuple[np.dtype | None, boo
 
 
 @functools.cache
-def jitted(function: Callable[..., Any], static: int, one_core: bool, donate: int | None) -> Any:
+def jitted(
+    function: Callable[..., Any], static: int, donate: int | None, one_core: bool, brief: bool
+) -> Any:
     """`function` under `jit`, with its first `static` arguments static."""
-    tuned = one_core and jax.default_backend() == "cpu"
+    options: dict[str, Any] = {}
+    if jax.default_backend() == "cpu":
+        options |= (_ONE_CORE_OPTIONS if one_core else {}) | (_BRIEF_OPTIONS if brief else {})
+    # The options are tuning, and come and go between versions of XLA.
+    options = {name: value for name, value in options.items() if _accepts(name, value)}
     return jax.jit(
-        function,
-        static_argnums=range(static),
-        donate_argnums=donate,
-        compiler_options=known_options(_ONE_CORE_OPTIONS) if tuned else None,
+        function, static_argnums=range(static), donate_argnums=donate, compiler_options=options
     )
-
-
-def known_options(options: dict[str, Any]) -> dict[str, Any]:
-    """The settings that this XLA accepts; they are tuning, and come and go between versions."""
-    return {name: value for name, value in options.items() if _accepts(name, value)}
 
 
 @functools.cache

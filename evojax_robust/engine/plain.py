@@ -27,7 +27,8 @@ def observe(
     random: Random,
 ) -> tuple[Observed, str]:
     """As `Objective.observe`, with no call for padding; and the first error that counted as NaN."""
-    layout, points, repeats = jax.device_get((layout, points, repeats))
+    layout = jax.device_get(layout) if layout.arrays else layout
+    points, repeats = np.asarray(points), np.asarray(repeats)
     problem, wanted = objective.problem, np.arange(repeats.max())[:, None] < repeats
     repeat, row = np.nonzero(wanted)
     groups: list[Any] = list(range(len(row)))
@@ -52,7 +53,8 @@ def observe(
     exact = means(np, total, hits, repeats)
     with np.errstate(over="ignore"):
         rounded = jax.tree.map(lambda a: a.astype(layout.dtype), exact)
-    if len(np.unique(rounded.fitness[row])) == 1 < len(np.unique(exact.fitness[row])):
+    narrow = layout.dtype != exact.fitness.dtype
+    if narrow and len(np.unique(rounded.fitness[row])) == 1 < len(np.unique(exact.fitness[row])):
         warnings.warn(
             f"The objective's values differ, but not in {layout.dtype}, the precision of x0; "
             "pass dtype='float64'.",

@@ -191,3 +191,15 @@ def test_no_room_for_the_results_file(folder, start, expected):
     assert "no room to write full/results.nc" in output
     assert "Traceback" not in output
     xr.testing.assert_identical(er.load(folder / "full"), expected)
+
+
+def test_a_second_run_of_the_command_compiles_nothing(tmp_path):
+    (tmp_path / "s.toml").write_text(
+        "dim = 2\ngenerations = 5\n[strategies]\nDE = {}\n[problems]\nstep = {}"
+    )
+    command = sys.executable, "-m", "evojax_robust.cli", "run", "s.toml", "--overwrite"
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "JAX_EXPLAIN_CACHE_MISSES": "1"}
+    options = {"cwd": tmp_path, "env": environment, "capture_output": True, "text": True}
+    first, second = (subprocess.run(command, check=True, **options).stderr for _ in range(2))
+    assert "CACHE MISS for 'jit_advance'" in first
+    assert "PERSISTENT COMPILATION CACHE MISS" not in second

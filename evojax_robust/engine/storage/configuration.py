@@ -66,6 +66,12 @@ def difference(stored: Any, wanted: Any, path: tuple[str, ...] = ()) -> str | No
     return f"{name} was {stored!r:.90}, and is now {wanted!r:.90}"
 
 
+def names(stored: dict[str, Any], strategy: Any) -> bool:
+    """Whether a stored configuration has a run of this strategy."""
+    kept = (run["strategy"] for run in stored["runs"].values())
+    return any(difference(one, _plain(strategy), ("strategy",)) is None for one in kept)
+
+
 def _task(task: Task, jit: bool) -> dict[str, Any]:
     problem, space, layout = task.objective.problem, task.space, task.space.layout
     return {

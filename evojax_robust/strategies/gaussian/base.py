@@ -246,4 +246,5 @@ def draw(space: Space, words: Array) -> Array:
 
 def by_row(weights: Array, order: Array) -> Array:
     """`weights`, listed from the best, in the order of the rows."""
-    return jnp.zeros_like(weights).at[order].set(weights, unique_indices=True)
+    places = jnp.zeros_like(weights).at[order]
+    return places.set(weights, mode="promise_in_bounds", wrap_negative_indices=False)

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from evojax_robust.core.kernels import dot
 from evojax_robust.core.pytree import pytree_dataclass
 from evojax_robust.core.space import Space
 from evojax_robust.strategies.gaussian.base import Gaussian, Learner, Sizes, by_row
-from evojax_robust.strategies.gaussian.normal import Normal, dot, solve_lower
+from evojax_robust.strategies.gaussian.normal import Normal, solve_lower
 
 
 class Rates(NamedTuple):
@@ -22,7 +23,7 @@ class Rates(NamedTuple):
     rank_one: Array  # c_1
     rank_mu: Array  # c_μ
     decay: Array  # 1 - c_1 - c_μ Σw
-    interval: Array  # generations between factorisations
+    interval: Array  # generations between factorisations, in which C changes by about 1 / n
 
 
 class Paths(NamedTuple):
@@ -73,7 +74,7 @@ class CMAES(Gaussian):
             rank_one=rank_one,
             rank_mu=rank_mu,
             decay=1 - rank_one - rank_mu * (1 - negative),
-            interval=1 / (10 * n * (rank_one + rank_mu)),
+            interval=jnp.minimum(1 / (n * (rank_one + rank_mu)), n / 10),
         )
         path, zero = jnp.zeros_like(normal.mean), jnp.zeros_like(n)
         return rates, Paths(path, path, zero, normal.identity(), zero)
@@ -97,7 +98,7 @@ class CMAES(Gaussian):
         weights = rates.rank_mu * jnp.where(weights < 0, weights * sizes.dim / squares, weights)
         decay = rates.decay + jnp.where(steady, 0, rates.rank_one * c_c * (2 - c_c))
         covariance = decay * paths.covariance + normal.moment(
-            jnp.concatenate([z, shape_path[None]]), jnp.append(weights, rates.rank_one)
+            jnp.concatenate([shape_path[None], z]), jnp.append(rates.rank_one, weights)
         )
 
         normal = normal.moved(step)

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from evojax_robust.core.kernels import dot
 from evojax_robust.core.pytree import pytree_dataclass
 from evojax_robust.core.space import Space
 from evojax_robust.strategies.gaussian.base import Gaussian, Learner, Sizes, by_row
-from evojax_robust.strategies.gaussian.normal import Normal, dot, solve_lower
+from evojax_robust.strategies.gaussian.normal import Normal, solve_lower
 from evojax_robust.strategies.gaussian.streamed import Streamed
 
 

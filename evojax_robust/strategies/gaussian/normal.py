@@ -13,16 +13,12 @@ import numpy as np
 from jax import Array, lax
 
 from evojax_robust.core import status
+from evojax_robust.core.kernels import dot, outer_sum
 from evojax_robust.core.space import Space
 from evojax_robust.strategies.gaussian.folding import fold, overshoot, unmirrored
 
 #: How many times its first value a deviation may grow before the search counts as diverged.
 _MOST_GROWTH = 1e20
-
-
-def dot(a: Array, b: Array) -> Array:
-    """A matrix product in full precision, which accelerators do not give by default."""
-    return jnp.matmul(a, b, precision="highest")
 
 
 def solve_lower(factor: Array, right: Array) -> Array:
@@ -66,7 +62,7 @@ class Normal(NamedTuple):
 
     def moment(self, z: Array, weights: Array) -> Array:
         """Σ w z zᵀ, in the form of `identity`."""
-        return dot(weights, z * z) if self.shape is None else dot(z.T * weights[None], z)
+        return dot(weights, z * z) if self.shape is None else outer_sum(z, weights)
 
     def moved(self, step: Array) -> Self:
         """With the mean at z = `step`."""

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from evojax_robust.core.kernels import dot
 from evojax_robust.core.pytree import pytree_dataclass
 from evojax_robust.core.random import Random, indices
 from evojax_robust.core.space import Space, Start
 from evojax_robust.core.state import State, Told
 from evojax_robust.strategies.gaussian.base import Gaussian, Search, draw
-from evojax_robust.strategies.gaussian.normal import dot
 
 #: From this many coordinates a row is long enough to be worth a loop iteration of its own.
 _STREAMED_FROM = 8192

@@ -1,7 +1,7 @@
 """What every wrapper hands on to the strategy inside it."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,6 +11,12 @@ from evojax_robust.core.pytree import pytree_dataclass
 from evojax_robust.core.space import Space
 from evojax_robust.core.state import Answer, Constraint, State, Traits
 from evojax_robust.core.strategy import Rescoring, Strategy, require_strategy
+
+
+class Search(NamedTuple):
+    """The state of a wrapper that keeps nothing of its own."""
+
+    inner: State[Any]
 
 
 @pytree_dataclass

@@ -1,7 +1,7 @@
 """Observe every point several times; under a chance constraint, the LR method."""
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,13 +13,7 @@ from evojax_robust.core.pytree import STATIC, pytree_dataclass
 from evojax_robust.core.random import Random
 from evojax_robust.core.space import Space, Start
 from evojax_robust.core.state import State, Told, Traits
-from evojax_robust.strategies.wrappers.base import Wrapper
-
-
-class Search(NamedTuple):
-    """The wrapped search."""
-
-    inner: State[Any]
+from evojax_robust.strategies.wrappers.base import Search, Wrapper
 
 
 @pytree_dataclass
@@ -45,6 +39,8 @@ class Resample(Wrapper):
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "repeats", checks.count("repeats", self.repeats))
+        if self.repeats > 10**6:
+            raise ValueError(f"repeats must be at most 1,000,000, got {self.repeats:,}.")
         inner = self.strategy._traits()
         if inner.adds_noise:
             raise ValueError(
@@ -70,11 +66,6 @@ class Resample(Wrapper):
         required = inner.min_feasibility if self.min_feasibility is None else self.min_feasibility
         repeats = self.repeats * inner.first_repeats
         return inner._replace(for_noise=True, first_repeats=repeats, min_feasibility=required)
-
-    def _check(self, space: Space) -> None:
-        super()._check(space)
-        if self.repeats > 10**6:
-            raise ValueError(f"repeats must be at most 1,000,000, got {self.repeats:,}.")
 
     def _init(self, random: Random, space: Space, start: Start) -> tuple[Array, Search]:
         inner = self.strategy._start(random, space, start)

@@ -1,7 +1,7 @@
 """A gene that counts something, such as hidden units (Matsumura 2002, §6.4)."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,13 +13,7 @@ from evojax_robust.core.random import WRAPPER, Random
 from evojax_robust.core.space import Space, Start
 from evojax_robust.core.state import Answer, State, Told
 from evojax_robust.core.strategy import PopulationStrategy, require_population
-from evojax_robust.strategies.wrappers.base import Wrapper
-
-
-class Search(NamedTuple):
-    """The wrapped search."""
-
-    inner: State[Any]
+from evojax_robust.strategies.wrappers.base import Search, Wrapper
 
 
 @pytree_dataclass

@@ -35,7 +35,7 @@ def mutate_stacks(key, stack, min_step, max_step):
     return jnp.clip(stack, min_step, max_step)
 
 
-def run(key, objective, dim, bound, min_step, max_step, generations):
+def run(key, objective, dim, lower, upper, min_step, max_step, generations):
     """One trial; returns the best value of each generation."""
 
     def generation(parents, key):
@@ -44,12 +44,12 @@ def run(key, objective, dim, bound, min_step, max_step, generations):
         parent = jax.random.randint(keys[0], (OFFSPRING,), 0, PARENTS)
         stack = mutate_stacks(keys[1], stack[:, parent], min_step, max_step)
         x = x[parent] + stack[0] * jax.random.cauchy(keys[2], (OFFSPRING, dim))
-        x = jnp.clip(x, -bound, bound)
+        x = jnp.clip(x, lower, upper)
         fitness = jax.vmap(objective)(x)
         best = jnp.argsort(fitness)[:PARENTS]
         return (x[best], stack[:, best]), fitness[best[0]]
 
     start, key = jax.random.split(key)
-    x = jax.random.uniform(start, (PARENTS, dim), minval=-bound, maxval=bound)
+    x = jax.random.uniform(start, (PARENTS, dim), minval=lower, maxval=upper)
     stack = jnp.full((1 + INACTIVE, PARENTS, dim), max_step)
     return jax.lax.scan(generation, (x, stack), jax.random.split(key, generations))[1]

@@ -1,0 +1,48 @@
+import shutil
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import evojax_robust as er
+from evojax_robust.engine import defaults
+from evojax_robust.engine.job import Task
+from evojax_robust.engine.settings import Settings
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+PLUS = er.RES(mutation="gaussian", selection="plus")
+
+pytestmark = pytest.mark.usefixtures("quick_engine")
+
+
+@pytest.mark.parametrize(
+    ("problem", "budget", "expected"),
+    [
+        (er.problems.sphere(200), {"evaluations": 100}, er.Restart(er.CMAES())),
+        (er.problems.sphere(2), {}, er.Restart(er.CMAES(200), doublings=2)),
+        (er.problems.sphere(201), {"evaluations": 1000}, PLUS),
+        (er.Problem(jnp.sum, x0=er.Population(np.eye(50))), {"evaluations": 1000}, PLUS),
+    ],
+)
+def test_the_choice(problem, budget, expected):
+    settings = Settings.checked(**budget)
+    assert defaults.strategy_for(Task.checked(problem, settings), settings.budget, None) == expected
+
+
+def test_it_solves_a_rotated_ellipsoid_and_keeps_the_answer_through_a_restart():
+    problem = er.problems.rotated(er.problems.ellipsoid(4))
+    result = er.minimize(problem, evaluations=4000, trials=4, record=["restarts"])
+    assert result.fun.max() < 1e-10
+    assert np.any(result.history["best"][:, -1] > 1e3 * result.fun)
+    np.testing.assert_array_equal(result.population.fitness.min(axis=1), result.fun)
+    best = result.population.fitness.argmin(axis=1)
+    np.testing.assert_array_equal(result.population.x[np.arange(4), best], result.x)
+
+
+def test_a_checkpoint_goes_on_with_the_default_that_began_it(tmp_path):
+    folder = shutil.copytree(FIXTURES / "checkpoint_v1", tmp_path / "run")
+    (saved,) = (dict(np.load(path)) for path in folder.glob("running/*.npz"))
+    result = er.minimize(er.problems.sphere(2), generations=20, checkpoint=folder)
+    assert (result.generations, len(result.population.x)) == (20, PLUS.parents)
+    np.testing.assert_array_equal(result.history["best"][:5], saved["history/best"][0])

@@ -1,0 +1,69 @@
+"""Every program of a real sweep, as it would be lowered for an accelerator."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+
+import evojax_robust as er
+from evojax_robust.engine import placement
+
+HOST = re.compile(r"callback|infeed|outfeed|stablehlo\.(send|recv)\b|host")
+STRATEGIES = [er.RES(), er.LSHADE(20), er.Restart(), er.OpenES()]
+
+
+@pytest.fixture
+def programs(monkeypatch):
+    """The text of a sweep's programs, when JAX's default backend is the given one."""
+
+    def lowered(backend, strategy, trials, wide=True):
+        texts = {}
+
+        def jitted(function, static, *_):
+            plain = jax.jit(function, static_argnums=range(static))
+
+            class Recorded:
+                def lower(self, *args):
+                    traced = plain.trace(*args)
+                    platform = {"gpu": "cuda"}.get(backend, backend)
+                    texts[function.__name__] = traced.lower(
+                        lowering_platforms=(platform,)
+                    ).as_text()
+                    self.shapes = traced.out_info
+                    return self
+
+                def compile(self):
+                    if "outcome" in texts:  # the last to be compiled
+                        raise InterruptedError
+                    return lambda *_: jax.tree.map(
+                        lambda s: np.zeros(s.shape, s.dtype), self.shapes
+                    )
+
+            return Recorded()
+
+        monkeypatch.setattr(placement, "jitted", jitted)
+        monkeypatch.setattr(placement, "is_wide", lambda: wide)
+        monkeypatch.setattr(jax, "default_backend", lambda: backend)
+        with pytest.raises(InterruptedError):
+            er.sweep(strategy, er.problems.rastrigin(5), trials=trials, record=["centre"])
+        assert set(texts) == {"start", "advance", "outcome"}
+        return "\n".join(texts.values())
+
+    return lowered
+
+
+@pytest.mark.parametrize("strategy", STRATEGIES, ids=lambda s: type(s).__name__)
+@pytest.mark.parametrize("backend", ["gpu", "tpu"])
+def test_no_host_transfer_no_loop_over_trials_and_no_float64_on_tpu(programs, backend, strategy):
+    many, one = programs(backend, strategy, 257), programs(backend, strategy, 1, wide=False)
+    assert not HOST.search(many)
+    assert "tensor<257x" in many
+    assert many.count("stablehlo.while") == one.count("stablehlo.while") > 0
+    assert len(many.splitlines()) < 3 * len(one.splitlines())  # nor one that is unrolled
+    assert bool(re.search(r"[<x]f64>", many)) == (backend == "gpu")
+
+
+def test_the_pattern_sees_a_transfer():
+    calls_back = jax.jit(lambda x: jax.pure_callback(np.sin, x, x))
+    assert HOST.search(calls_back.lower(np.float32(0)).as_text())
