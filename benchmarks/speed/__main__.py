@@ -50,7 +50,7 @@ def peers(given):
 
 
 def engine(given):
-    steady(contests.ENGINE, 3 * given.rounds)
+    steady(contests.ENGINE, 2 * given.rounds + 1)
 
 
 def compilation(given):

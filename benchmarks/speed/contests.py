@@ -60,10 +60,10 @@ def linear(kind, name, members, dim):
 
 def engine(strategy, members, boxed, trials):
     entries = {
-        "bare scan, tuned": Entry(ours.bare_scan(strategy, boxed, True), trials),
-        "bare scan, `vmap`": Entry(ours.bare_scan(strategy, boxed, False), trials // 2),
-        "`minimize`": Entry(ours.minimize(strategy, boxed), trials),
         "`sweep`": Entry(ours.sweep(strategy, boxed), trials),
+        "`minimize`": Entry(ours.minimize(strategy, boxed), trials),
+        "bare scan, `vmap`": Entry(ours.bare_scan(strategy, boxed, False), trials, 0.91),
+        "bare scan, tuned": Entry(ours.bare_scan(strategy, boxed, True), trials, 0.91),
     }
     return Contest(members, 1500, entries)
 
@@ -124,9 +124,9 @@ PEERS = {
 }
 
 ENGINE = {
-    "RES, the engine": engine(RES, 200, True, 6),
-    "DE, the engine": engine(er.DE(), 100, True, 60),
-    "CMAES, the engine": engine(er.CMAES(init_step=STEP), 14, False, 30),
+    "RES in the engine": engine(RES, 200, True, 8),
+    "DE in the engine": engine(er.DE(), 100, True, 60),
+    "CMAES in the engine": engine(er.CMAES(init_step=STEP), 14, False, 40),
 }
 
 COMPILED = {

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 _BLOCK = 64  # rows
+_SMALL = 32  # up to this side, a plain loop ends before a library's matrix product has set out
 
 
 @jax.jit
@@ -56,6 +57,8 @@ def dot(a: Array, b: Array) -> Array:
 
 def outer_sum(z: Array, weights: Array) -> Array:
     """Σ w z zᵀ over the rows of `z`. Many trailing rows without weight, as padding, are skipped."""
+    if max(z.shape) <= _SMALL:
+        return jnp.sum((z * weights[:, None])[:, :, None] * z[:, None], axis=0)
     if len(z) < 4 * _BLOCK:
         return dot(z.T * weights[None], z)
     row = lax.iota(jnp.int32, len(z))

@@ -6,7 +6,7 @@ from evojax_robust.core.kernels import outer_sum
 
 
 @pytest.mark.parametrize("weighted", [0, 1, 64, 65, 256, 257, 300])
-@pytest.mark.parametrize("rows", [10, 300])
+@pytest.mark.parametrize("rows", [10, 50, 300])
 def test_outer_sum_counts_each_row_once(rows, weighted, x64):
     generator = np.random.default_rng(0)
     z, weights = generator.normal(size=(rows, 3)), generator.normal(size=rows)

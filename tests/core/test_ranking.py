@@ -20,19 +20,22 @@ LARGEST = np.finfo(float).max
         [1, LARGEST, np.inf, np.nan],
     ],
 )
-def test_order_is_exact(x64, ascending):
-    np.testing.assert_array_equal(rank(np.array(ascending[::-1], float)), [3, 2, 1, 0])
+@pytest.mark.parametrize("copies", [1, 8, 10])  # few are counted, and many sorted
+def test_order_is_exact(x64, ascending, copies):
+    expected = np.arange(4 * copies).reshape(4, copies)[::-1].ravel()
+    np.testing.assert_array_equal(rank(np.repeat(ascending[::-1], copies).astype(float)), expected)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @settings(derandomize=True, database=None, deadline=None, max_examples=150)
 @given(data=st.data())
 def test_order_is_numpys_stable_argsort(dtype, data):
+    size = data.draw(st.sampled_from([14, 33]))
     width = 8 * np.dtype(dtype).itemsize
     crowded = st.integers(0, 40).map(lambda k: 1 + k * np.finfo(dtype).eps)
     anything = st.floats(-(2.0**100), 2.0**100, width=width, allow_subnormal=False)
     values = anything | crowded | st.sampled_from([np.nan, np.inf, -np.inf, 0.0, -0.0])
-    fitness = np.array(data.draw(st.lists(values, min_size=33, max_size=33)), dtype)
+    fitness = np.array(data.draw(st.lists(values, min_size=size, max_size=size)), dtype)
     with jax.enable_x64(True):
         np.testing.assert_array_equal(rank(fitness), np.argsort(fitness, kind="stable"))
 
