@@ -3,16 +3,22 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-long lint bench bbob clean
+.PHONY: demo test test-long test-docs notebooks lint bench bbob replicate clean
 
 demo: $(VENV)/.run
 	$(BIN)/evojax-robust run demo --overwrite
 
 test: $(VENV)/.test
-	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadgroup -m "not long"
+	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadgroup -m "not long and not docs"
 
 test-long: $(VENV)/.test
 	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadgroup -m long
+
+test-docs: $(VENV)/.test
+	$(BIN)/pytest -q -n auto --maxprocesses 8 -m docs
+
+notebooks: $(VENV)/.notebooks
+	$(BIN)/jupyter lab notebooks
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -25,6 +31,9 @@ bench: $(VENV)/.bench
 
 bbob: $(VENV)/.bench
 	$(BIN)/python benchmarks/bbob.py
+
+replicate: $(VENV)/.run
+	$(BIN)/python benchmarks/replication $(STUDY)
 
 clean:
 	rm -rf $(VENV) dist

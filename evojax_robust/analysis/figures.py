@@ -16,12 +16,12 @@ from evojax_robust.problems.problem import Problem
 _MOST_PANELS, _MOST_PICTURES = 60, 16
 
 
-def convergence_figure(data: xr.Dataset, x: str = "generation", y: str = "best") -> Figure:
+def convergence_figure(data: xr.Dataset, y: str = "best") -> Figure:
     """A panel for each problem, with a curve for each strategy.
 
     If there is a grid, each strategy has its own panel and each grid point a curve.
     """
-    by_strategy = bool(grid_names(data))
+    by_strategy, x = bool(grid_names(data)), _x_axis(data)
     panels = list(combinations(data, ["problem", "strategy"] if by_strategy else ["problem"]))
     abreast = data.sizes["strategy"] if by_strategy and 1 < data.sizes["strategy"] <= 4 else 3
     figure = _panels(data, panels, abreast, lambda one, ax: plot_history(one, y, x=x, ax=ax))
@@ -94,3 +94,11 @@ def _panels(
     height = (2.7 if columns > 2 else 3.4) * rows + 0.7 + 0.25 * math.ceil(len(labels) / each_row)
     figure.set_size_inches(width, height)
     return figure
+
+
+def _x_axis(data: xr.Dataset) -> str:
+    """Generations if they cost every strategy the same, and else evaluations."""
+    first, last = (data["evaluations"].isel(generation=i) for i in (0, -1))
+    pace = (last / data["generations"]).where(data["generations"] > 0)
+    even = not ((pace != first.max("strategy")) & pace.notnull()).any()
+    return "generation" if even else "evaluations"

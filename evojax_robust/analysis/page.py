@@ -44,7 +44,7 @@ def page(data: xr.Dataset, title: str, baseline: str | None, target: float | Non
     complete = data if ended.all() else data.isel(trial=ended.values)
     sections = {
         "Summary": _summary(data),
-        "Convergence": _image(figures.convergence_figure(data, x_axis(data)), "convergence"),
+        "Convergence": _image(figures.convergence_figure(data), "convergence"),
         "Significance": "".join(_significance(complete, baseline)),
         "Success": _success(complete, target),
         "Diagnostics": "".join(_diagnostics(data)),
@@ -71,14 +71,6 @@ def page(data: xr.Dataset, title: str, baseline: str | None, target: float | Non
         f"<h1>{markup(title)}</h1><p>{markup(data.attrs.get('description', ''))}</p>"
         f"{_note(' · '.join(facts))}<nav>{links}</nav>\n{bodies}\n</body></html>\n"
     )
-
-
-def x_axis(data: xr.Dataset) -> str:
-    """Generations if they cost every strategy the same, and else evaluations."""
-    first, last = (data["evaluations"].isel(generation=i) for i in (0, -1))
-    pace = (last / data["generations"]).where(data["generations"] > 0)
-    even = not ((pace != first.max("strategy")) & pace.notnull()).any()
-    return "generation" if even else "evaluations"
 
 
 def _summary(data: xr.Dataset) -> str:
@@ -117,7 +109,7 @@ def _diagnostics(data: xr.Dataset) -> Iterator[str]:
         data = data.assign(step_size=data["step_sizes"].median(["survivor", "coordinate"]))
     for name in plots.curve_names(data):
         if name not in ALWAYS:
-            yield _image(figures.convergence_figure(data, x_axis(data), name), name, titled=True)
+            yield _image(figures.convergence_figure(data, name), name, titled=True)
     if "t2" in data:
         yield _image(figures.diagnostic_figure(data, plots.plot_t2), "t2", titled=True)
     for name in plots.PCA_RECORDS:

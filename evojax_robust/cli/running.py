@@ -194,11 +194,10 @@ def _plot(study: reader.Study, results: "xarray.Dataset", folder: Path) -> list[
     from evojax_robust.analysis.figures import convergence_figure, solutions_figure
     from evojax_robust.analysis.plots import curve_names
 
-    x = "evaluations" if study.sweep.settings.budget.generations is None else "generation"
     names = {"convergence": "best"} | {
         n: n for n in curve_names(results) if n not in records.ALWAYS
     }
-    figures = {name: convergence_figure(results, x, y) for name, y in names.items()}
+    figures = {name: convergence_figure(results, y) for name, y in names.items()}
     if solutions := solutions_figure(results, study.sweep.problems):
         figures["solutions"] = solutions
     for name, figure in figures.items():

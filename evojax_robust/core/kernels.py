@@ -50,7 +50,7 @@ def totals(*vectors: Array) -> list[Array]:
     return lax.reduce(list(vectors), zeros, lambda a, b: list(map(jnp.add, a, b)), (0,))
 
 
-def dot(a: Array, b: Array) -> Array:
+def dot(a: ArrayLike, b: ArrayLike) -> Array:
     """A matrix product in full precision, which accelerators do not give by default."""
     return jnp.matmul(a, b, precision="highest")
 

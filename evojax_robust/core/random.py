@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from evojax_robust.core.kernels import high_product, materialize
 from evojax_robust.core.pytree import pytree_dataclass
@@ -68,6 +69,11 @@ class Random:
         flat = _stream(self.key, self.clock, jnp.uint32(purpose), int(ends[-1]))
         parts = jnp.split(flat, ends)[:-1]
         return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
+
+
+def as_key(words: ArrayLike) -> Array:
+    """Pairs of words [..., 2] as JAX keys."""
+    return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
 
 
 def indices(size: int) -> Array:

@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from evojax_robust.core import checks
+from evojax_robust.core.kernels import dot
 from evojax_robust.diagnostics.points import as_points, extent, per_member
 
 WEIGHTINGS = "uniform", "gain", "angle", "parent", "mean", "closest_two"
@@ -90,19 +91,19 @@ def convergence_point(
 def _nearest(start: Array, direction: Array, weights: Array) -> Estimate:
     """Eq. 8 about the weighted mean of the starts: (I - BᵀB) d = r, where B's rows are √w b."""
     has_weight = jnp.any(weights > 0)
-    centre = jnp.where(has_weight, _dot(weights, start), jnp.mean(start, axis=0))
+    centre = jnp.where(has_weight, dot(weights, start), jnp.mean(start, axis=0))
     offset = start - centre[None]
     along = jnp.sum(offset * direction, axis=1, keepdims=True) * direction
-    residual = _dot(weights, offset - along)
+    residual = dot(weights, offset - along)
 
     b = jnp.sqrt(weights)[:, None] * direction
     few = len(b) < b.shape[1]  # then Woodbury's identity leaves a system of pairs, not of n
-    gram = _dot(b, b.T) if few else _dot(b.T, b)
+    gram = dot(b, b.T) if few else dot(b.T, b)
     # Its eigenvalues sum to 1, so their squares do too just when all the lines are parallel.
     determined = has_weight & (1 - jnp.sum(gram**2) > 100 * np.finfo(b.dtype).eps)
     system = jnp.eye(len(gram), dtype=b.dtype) - jnp.where(determined, gram, 0)
-    solved = jnp.linalg.solve(system, _dot(b, residual) if few else residual)
-    point = centre + (residual + _dot(solved, b) if few else solved)
+    solved = jnp.linalg.solve(system, dot(b, residual) if few else residual)
+    point = centre + (residual + dot(solved, b) if few else solved)
     determined &= jnp.all(jnp.isfinite(point))
     return Estimate(jnp.where(determined, point, centre), determined)
 
@@ -110,7 +111,3 @@ def _nearest(start: Array, direction: Array, weights: Array) -> Estimate:
 def _unit(vectors: Array) -> Array:
     scaled = vectors / extent(vectors, axis=1)
     return scaled / jnp.maximum(jnp.linalg.norm(scaled, axis=1, keepdims=True), 1)
-
-
-def _dot(a: Array, b: Array) -> Array:
-    return jnp.dot(a, b, precision="highest")

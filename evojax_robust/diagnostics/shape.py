@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from evojax_robust.core import checks
+from evojax_robust.core.kernels import dot
 from evojax_robust.diagnostics.points import as_mask, as_points, deviations, extent
 
 
@@ -48,7 +49,7 @@ def hotelling_t2_of_mean(points: ArrayLike, centre: ArrayLike) -> Array:
     unit = extent(centred, axis=0)
     offset = (x[0] - jnp.asarray(centre, x.dtype) - centred[0]) / unit[0]
     _, s, vt, spanned = _svd(centred / unit, count)
-    whitened = jnp.dot(vt, offset, precision="highest") / jnp.where(spanned, s, jnp.inf)
+    whitened = dot(vt, offset) / jnp.where(spanned, s, jnp.inf)
     return count * (count - 1) * jnp.sum(whitened**2)
 
 

@@ -52,14 +52,16 @@ class Batch:
         with jax.enable_x64(job.task.x64):
             trials = self._start()
             if job.settings.jit:
-                args = strategy, job.limits, trials, np.int32(0)
+                args = strategy, job.limits, job.level, trials, np.int32(0)
                 job.compile(self.place, loop.advance, (job.plan,), *args, donate=True)
             for name, when in job.schedule.items():
                 if when is not None:
                     job.compile(self.place, loop.snapshot, (job.plan, (name,)), strategy, trials)
             x = self._outcome(trials).x
             if job.reserved and job.settings.jit:
-                job.compile(self.place, loop.judge, (job.plan,), trials, x, final_repeats(job))
+                job.compile(
+                    self.place, loop.judge, (job.plan,), job.level, trials, x, final_repeats(job)
+                )
 
     def advance(self, count: int) -> None:
         """Run up to `count` more generations; fewer if a snapshot is due or the records fill."""
@@ -127,7 +129,7 @@ class Batch:
         job, strategy, done = self.job, self.job.strategy, self.generation
         if job.settings.jit:
             due = [g - done for when in job.schedule.values() for g in when or () if g > done]
-            args = strategy, job.limits, self._trials, np.int32(min([count, *due]))
+            args = strategy, job.limits, job.level, self._trials, np.int32(min([count, *due]))
             self.unsaved = False  # the state is given up, and is gone should this fail
             self._trials, *collected = self._call(loop.advance, (job.plan,), *args, donate=True)
         else:
@@ -207,7 +209,7 @@ class Batch:
     def _judge(self, x: jax.Array) -> Observed:
         job, repeats = self.job, final_repeats(self.job)
         if job.settings.jit:
-            return self._call(loop.judge, (job.plan,), self._trials, x, repeats)
+            return self._call(loop.judge, (job.plan,), job.level, self._trials, x, repeats)
         points = np.broadcast_to(x, (len(repeats), len(x)))
         objective, random = job.task.objective.independent(), self._trials.state.random.advance()
         return self._observe(objective, points, repeats, random)

@@ -65,6 +65,7 @@ class Job:
             strategy = strategy._with_budget(task.space, budget.generations, budget.evaluations)
             # One dtype for all hyperparameters, or 0 and 0.5 in a grid would compile twice.
             self.strategy = jax.device_put(jax.tree.map(lambda v: np.asarray(v, float), strategy))
+            self.level = jax.device_put(objective.level)
             limits = budget.limits(layout.dtype, objective.sign, 0)
             trial, reports = _preview.eval_shape(self.strategy, limits, task.space, task.given)
             self.rows = len(trial.state.repeats)

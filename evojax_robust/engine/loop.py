@@ -74,7 +74,7 @@ def start(
 
 
 def advance(
-    plan: Plan, strategy: Strategy[Any], limits: Limits, trials: Trial, count: Array
+    plan: Plan, strategy: Strategy[Any], limits: Limits, level: Any, trials: Trial, count: Array
 ) -> tuple[Trial, Standing, dict[str, Array]]:
     """Run `count` generations, or until every trial has stopped, or the records are full."""
 
@@ -82,7 +82,7 @@ def advance(
         asked = ask(strategy, trial)
         state = asked.state
         observed = plan.objective.observe(
-            state.space.layout, state.asked, state.repeats, state.random
+            state.space.layout, state.asked, state.repeats, state.random, level
         )
         told = _tell(plan, strategy, limits, asked, observed)
         if not plan.wide:
@@ -146,13 +146,13 @@ def outcome(wide: bool, noisy: bool, strategy: Strategy[Any], trials: Trial) -> 
     return _each(wide, one)(trials)
 
 
-def judge(plan: Plan, trials: Trial, x: Array, repeats: Array) -> Observed:
+def judge(plan: Plan, level: Any, trials: Trial, x: Array, repeats: Array) -> Observed:
     """Fresh observations of each trial's `x`, in rows of `repeats` each."""
 
     def one(state: State[Any], x: Array) -> Observed:
         points = jnp.broadcast_to(x, (len(repeats), len(x)))
         objective = plan.objective.independent()
-        return objective.observe(state.space.layout, points, repeats, state.random.advance())
+        return objective.observe(state.space.layout, points, repeats, state.random.advance(), level)
 
     return _each(plan.wide, one)(trials.state, x)
 

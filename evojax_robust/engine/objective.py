@@ -14,10 +14,10 @@ from jax import Array, lax
 
 from evojax_robust.core.layout import Layout, PyTree
 from evojax_robust.core.pytree import is_tracing_failure
-from evojax_robust.core.random import OBSERVATIONS, Random
+from evojax_robust.core.random import OBSERVATIONS, Random, as_key
 from evojax_robust.engine import returns
 from evojax_robust.engine.spreading import Spread
-from evojax_robust.problems.problem import COMPANIONS, Problem
+from evojax_robust.problems.problem import COMPANIONS, Levelled, Problem, at_level
 
 
 class Observed(NamedTuple):
@@ -62,7 +62,7 @@ class Objective:
             problem = dataclasses.replace(problem, true_value=problem.true_value or problem)
         truths = tuple(k for k in records if k in COMPANIONS and getattr(problem, k))
         traced = [_trace(Problem(getattr(problem, k)), layout, k) for k in truths]
-        traced += [_trace(problem, layout, "the objective")] if jit else []
+        traced += [_trace(at_level(problem, 1.0), layout, "the objective")] if jit else []
         return cls(
             problem,
             sign=-1.0 if maximize else 1.0,
@@ -75,23 +75,32 @@ class Objective:
             flagged=jit and traced[-1][1].out_info[1] is not None,
         )
 
-    def observe(self, layout: Layout, points: Array, repeats: Array, random: Random) -> Observed:
-        """`repeats` observations of each of `points`."""
+    @property
+    def level(self) -> np.ndarray | None:
+        """The noise level, if it has one. Equal objectives may differ in it."""
+        fn = self.problem.fn
+        return np.asarray(fn.level, float) if isinstance(fn, Levelled) else None
 
-        def one(layout: Layout, x: Array, key: Array | None) -> tuple[Array, Array | None]:
-            result = self.problem(layout.unflatten(x), None if key is None else typed(key))
+    def observe(
+        self, layout: Layout, points: Array, repeats: Array, random: Random, level: Any
+    ) -> Observed:
+        """`repeats` observations of each of `points`, at the given noise `level`."""
+
+        def one(shared: Any, x: Array, key: Array | None) -> tuple[Array, Array | None]:
+            layout, problem = shared[0], at_level(self.problem, shared[1])
+            result = problem(layout.unflatten(x), None if key is None else as_key(key))
             value, flag = returns.read(result, jnp)
             return self.sign * value.astype(layout.dtype), flag
 
         def add(repeat: Array, sums: tuple[Array, Any]) -> tuple[Array, Any]:
             keys = self.keys(random, repeat, len(points))
-            values, flags = self.spread.map(one, layout, points, keys)
+            values, flags = self.spread.map(one, (layout, level), points, keys)
             counts = repeat < repeats if flags is None else flags & (repeat < repeats)
             total = sums[0] + jnp.where(counts, values, 0)
             return total, None if flags is None else sums[1] + counts.astype(jnp.int32)
 
         if not self.stochastic:
-            values, flags = self.spread.map(one, layout, points, None)
+            values, flags = self.spread.map(one, (layout, level), points, None)
             if flags is None:
                 return Observed(values, None)
             return Observed(jnp.where(flags, values, np.inf), flags.astype(layout.dtype))
@@ -166,7 +175,7 @@ def _digest(lowered: Any) -> str | None:
 
 def _lower(problem: Problem, layout: Layout, subject: str) -> Any:
     def evaluate(layout: Layout, x: Array, key: Array) -> tuple[Array, Array | None]:
-        return returns.read(problem(layout.unflatten(x), typed(key)), jnp)
+        return returns.read(problem(layout.unflatten(x), as_key(key)), jnp)
 
     shapes = jax.ShapeDtypeStruct((layout.size,), layout.dtype), np.zeros(2, np.uint32)
     try:
@@ -183,11 +192,6 @@ def _lower(problem: Problem, layout: Layout, subject: str) -> Any:
             f"JAX cannot trace {subject} ({type(error).__name__}). Write it with jax.numpy "
             f"and no Python branch on its argument, or {otherwise}."
         ) from error
-
-
-def typed(key: Any) -> Array:
-    """Key data as JAX keys."""
-    return jax.random.wrap_key_data(key, impl="threefry2x32")
 
 
 def _check_signature(problem: Problem) -> None:

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 from evojax_robust.core.layout import Layout
-from evojax_robust.core.random import Random
+from evojax_robust.core.random import Random, as_key
 from evojax_robust.engine import returns
-from evojax_robust.engine.objective import Objective, Observed, means, typed
+from evojax_robust.engine.objective import Objective, Observed, means
 from evojax_robust.engine.settings import Settings
 
 #: A value, a flag or None, and the error that was raised or "".
@@ -38,7 +38,7 @@ def observe(
     arguments = [[layout.unflatten(points[row[group]].copy()) for group in groups]]
     if problem.stochastic:
         keys = np.stack([objective.keys(random, r, len(points)) for r in range(len(wanted))])
-        arguments.append([typed(keys[repeat[group], row[group]]) for group in groups])
+        arguments.append([as_key(keys[repeat[group], row[group]]) for group in groups])
 
     x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
     call = functools.partial(_call, problem.fn, x64, settings.on_error == "nan")

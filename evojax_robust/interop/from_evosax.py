@@ -13,7 +13,7 @@ from jax import Array, lax
 from evojax_robust.core import checks, ranking
 from evojax_robust.core.layout import PyTree
 from evojax_robust.core.pytree import STATIC, pytree_dataclass
-from evojax_robust.core.random import FIRST_POPULATION, Random
+from evojax_robust.core.random import FIRST_POPULATION, Random, as_key
 from evojax_robust.core.space import Space, Start
 from evojax_robust.core.state import State, Told
 from evojax_robust.core.strategy import Strategy
@@ -185,7 +185,7 @@ class Evosax(Strategy[Search]):
 
 
 def _key(random: Random, purpose: int) -> Array:
-    return jax.random.wrap_key_data(*random.words(purpose, (2,)), impl="threefry2x32")
+    return as_key(*random.words(purpose, (2,)))
 
 
 def _tame(cost: Array) -> Array:

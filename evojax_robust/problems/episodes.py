@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from evojax_robust.core import checks
 from evojax_robust.core.layout import PyTree
-from evojax_robust.core.random import Random, philox
+from evojax_robust.core.random import Random, as_key, philox
 from evojax_robust.problems.problem import Problem
 
 
@@ -111,10 +111,7 @@ class Episodes:
     def _step(self, params: PyTree, key: Array, moment: Moment) -> Moment:
         zero = jnp.uint32(0)
         words = philox(Random.from_key(key).key, (moment.time.astype(jnp.uint32), zero, zero, zero))
-        for_policy, for_env = (
-            jax.random.wrap_key_data(jnp.stack(pair), impl="threefry2x32")
-            for pair in (words[:2], words[2:])
-        )
+        for_policy, for_env = as_key(jnp.stack(words[:2])), as_key(jnp.stack(words[2:]))
         keyed = {"key": for_policy} if _takes_key(self.policy) else {}
         if self.memory is None:
             action, memory = self.policy(params, moment.observation, **keyed), None

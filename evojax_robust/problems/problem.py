@@ -68,3 +68,24 @@ class Problem:
             return self.fn(*arguments)
         batch = jax.tree.map(lambda a: a[None] if hasattr(a, "shape") else a, arguments)
         return jax.tree.map(lambda a: a.reshape(-1)[0] if a.size == 1 else a, self.fn(*batch))
+
+
+@dataclasses.dataclass(frozen=True)
+class Levelled:
+    """A stochastic `fn` with a noise level that the engine passes as data.
+
+    So problems that differ in nothing else share their compiled code.
+    """
+
+    function: Callable[[Any, PyTree, Array], Any]
+    level: Any
+
+    def __call__(self, x: PyTree, key: Array) -> Any:
+        return self.function(self.level, x, key)
+
+
+def at_level(problem: Problem, level: Any) -> Problem:
+    """`problem` with another noise level, if it has one and one is given."""
+    if level is None or not isinstance(problem.fn, Levelled):
+        return problem
+    return dataclasses.replace(problem, fn=Levelled(problem.fn.function, level))

@@ -1,6 +1,7 @@
 """Shifted, rotated and noisy versions of any problem."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,9 +11,10 @@ import numpy as np
 from jax import Array
 
 from evojax_robust.core import checks
+from evojax_robust.core.kernels import dot
 from evojax_robust.core.layout import Layout, PyTree
 from evojax_robust.core.space import Space, prepare
-from evojax_robust.problems.problem import COMPANIONS, Problem
+from evojax_robust.problems.problem import COMPANIONS, Levelled, Problem
 
 
 def shifted(problem: Problem, offset: PyTree = None, *, seed: int = 0) -> Problem:
@@ -52,13 +54,12 @@ def rotated(problem: Problem, *, seed: int = 0) -> Problem:
     dim = space.layout.size
     centre = np.zeros(dim) if optimum is None else optimum
     generator = np.random.default_rng([checks.count("seed", seed, 0), dim])
-    q, r = np.linalg.qr(generator.standard_normal((dim, dim)))
-    matrix = q * np.sign(np.diag(r))
+    matrix = orthogonal(generator, dim)
     matrix[:, 0] *= np.linalg.slogdet(matrix).sign
 
     def turn(x: Array) -> Array:
         c = centre.astype(x.dtype)
-        return c + jnp.dot(matrix.astype(x.dtype), x - c, precision="highest")
+        return c + dot(matrix.astype(x.dtype), x - c)
 
     return _moved(problem, "rotated", turn, problem.optimum)
 
@@ -74,7 +75,7 @@ def noisy(problem: Problem, sigma: PyTree, kind: str = "additive") -> Problem:
     if kind == "additive" and np.ndim(sigma):
         raise ValueError("sigma must be one number for additive noise.")
 
-    def fn(x: PyTree, key: Array) -> Any:
+    def fn(sigma: PyTree, x: PyTree, key: Array) -> Any:
         key, inner = jax.random.split(key) if problem.stochastic else (key, None)
         layout = Layout.of(x)
         if kind == "additive":
@@ -87,13 +88,19 @@ def noisy(problem: Problem, sigma: PyTree, kind: str = "additive") -> Problem:
 
     return dataclasses.replace(
         problem,
-        fn=fn,
+        fn=Levelled(fn, sigma) if kind == "additive" else functools.partial(fn, sigma),
         stochastic=True,
         vectorized=False,
         name=f"noisy {problem.name}",
         true_value=problem.true_value or (None if problem.stochastic else problem),
         true_feasibility=problem.true_feasibility if kind == "additive" else None,
     )
+
+
+def orthogonal(generator: np.random.Generator, size: int) -> np.ndarray:
+    """A uniformly random orthogonal matrix."""
+    q, r = np.linalg.qr(generator.standard_normal((size, size)))
+    return q * np.sign(np.diag(r))
 
 
 def _require_problem(problem: Any) -> None:

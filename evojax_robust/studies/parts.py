@@ -32,7 +32,7 @@ RUN_KEYS = (
     "on_error",
     "memory",
 )
-_MOST_DIMENSIONS, _MOST_ROTATED = 10**7, 10**4
+_MOST_DIMENSIONS, _MOST_ROTATED, _MOST_LEVELS = 10**7, 10**4, 100
 _CHANGES = "bounds", "shift", "rotate", "noise", "input_noise"
 _FLAGS = "stochastic", "vectorized"
 _PROBLEM_KEYS = "name", *_CHANGES, "settings", "generations", "evaluations"
@@ -73,6 +73,23 @@ def problem(
         if name not in given and parameter.default is parameter.empty:
             raise ValueError(f"{name} is missing: add {name} = ... to this table.")
     return _changed(build(**{name: given[name] for name in parameters if name in given}), entry)
+
+
+def at_noise_levels(label: str, problem: Problem, entry: dict[str, Any]) -> dict[str, Problem]:
+    """By label: the problem alone or, if its table lists levels of `noise`, one at each."""
+    levels = entry.get("noise")
+    if not isinstance(levels, list):
+        return {label: problem}
+    for level in levels:
+        checks.non_negative("noise", level)
+        if not isinstance(level, int | float):
+            raise ValueError(f"noise must be a number or a list of numbers, got {levels!r}.")
+    labels = [f"{label}, noise {level:g}" for level in levels]
+    if not 0 < len(levels) == len(set(labels)) <= _MOST_LEVELS:
+        raise ValueError(f"noise must list from 1 to {_MOST_LEVELS} levels, and none twice.")
+    return {
+        name: problems.noisy(problem, level) for name, level in zip(labels, levels, strict=True)
+    }
 
 
 def builders() -> list[str]:
@@ -146,7 +163,7 @@ def _changed(problem: Problem, entry: dict[str, Any]) -> Problem:
         if instance is not False:
             problem = move(problem, seed=0 if instance is True else instance)
     for key, kind in ("input_noise", "input"), ("noise", "additive"):
-        if entry.get(key, 0) != 0:
+        if entry.get(key, 0) != 0 and not (key == "noise" and isinstance(entry[key], list)):
             checks.non_negative(key, entry[key])
             problem = problems.noisy(problem, entry[key], kind)
     return problem

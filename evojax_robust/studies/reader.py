@@ -137,11 +137,14 @@ def _sweep(table: dict[str, Any], folder: Path, data: Path | None) -> Sweep:
             if "data" in entry:
                 entry = entry | {"data": folder / Path(entry["data"]).expanduser()}
             problem = parts.problem(label, entry, table.get("dim"), data, folder)
-            key = label + GENERATED if problem.name.endswith(GENERATED) else label
-            problems[key], overrides[key] = problem, entry.get("settings", {})
-            if limits := entry.keys() & {"generations", "evaluations"}:
-                own = dict.fromkeys(("generations", "evaluations")) | {k: entry[k] for k in limits}
-                budgets[key] = Budget.checked(**own, target=settings.budget.target)
+            mark = GENERATED if problem.name.endswith(GENERATED) else ""
+            for name, variant in parts.at_noise_levels(label, problem, entry).items():
+                if (key := name + mark) in problems:
+                    raise ValueError(f"the label {key!r} is taken: choose another.")
+                problems[key], overrides[key] = variant, entry.get("settings", {})
+                if entry.keys() & {"generations", "evaluations"}:
+                    own = {k: entry.get(k) for k in ("generations", "evaluations")}
+                    budgets[key] = Budget.checked(**own, target=settings.budget.target)
         with _at(f"[problems.{label}.settings]"):
             parts.require_keys(overrides[key], known)
             if both := set(overrides[key]) & set(grid):

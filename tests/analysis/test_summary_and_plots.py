@@ -38,10 +38,10 @@ def test_summary():
 
 
 def test_the_curve_is_the_median_and_zero_is_drawn_below_all_else():
-    figure = convergence_figure(dataset([[100, 1, 0], [300, 10, 0], [200, 5, 3]]), "evaluations")
+    figure = convergence_figure(dataset([[100, 1, 0], [300, 10, 0], [200, 5, 3]]))
     (ax,) = figure.axes
     assert ax.get_yscale() == "log"
-    np.testing.assert_allclose(ax.lines[0].get_xydata(), [[10, 200], [20, 5], [30, 0.1]])
+    np.testing.assert_allclose(ax.lines[0].get_xydata(), [[1, 200], [2, 5], [3, 0.1]])
     assert [text.get_text() for text in ax.texts] == ["exactly 0"]
 
 
@@ -64,7 +64,7 @@ def test_awkward_values_and_labels_are_drawn(best, scale):
 def test_a_short_run_keeps_its_points_beside_a_long_one():
     data = dataset([1 / np.minimum(np.arange(1, 100_001), 50)])
     data["evaluations"] = np.minimum(data["evaluations"], 500)
-    line = convergence_figure(data, "evaluations").axes[0].lines[0]
+    line = convergence_figure(data).axes[0].lines[0]
     np.testing.assert_array_equal(line.get_xdata(), np.arange(10, 501, 10))
 
 

@@ -95,3 +95,15 @@ def test_a_thinned_history_is_a_selection_of_the_full_one():
     assert thinned["generation"].values.tolist() == [1, 7, 14, 21, full["generations"].max()]
     assert full["generations"].min() < 21
     xr.testing.assert_identical(thinned, full.sel(generation=thinned["generation"]))
+
+
+def test_levels_of_noise_share_their_compiled_code(compilations):
+    flat = er.Problem(lambda x: 0 * x[0] + 0.125, bounds=[(0, 1)])
+    problems = {str(level): er.problems.noisy(flat, level) for level in (1.0, 0.0, 3.0)}
+    data = er.sweep(er.CES(2, 6), problems, generations=4, record=["fitness"])
+    assert compilations.count("jit(advance)") == compilations.count("jit(judge)") == 1
+    for name in "fitness", "fun":
+        one, none, three = data[name].values[0] - 0.125
+        assert np.all(one != 0)
+        np.testing.assert_array_equal(none, 0)
+        np.testing.assert_allclose(three, 3 * one, atol=1e-12)

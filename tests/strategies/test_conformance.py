@@ -236,7 +236,7 @@ def test_the_generation_loop_lowers_for_accelerators(name):
 
     def run(keys):
         trials = loop.start(True, job.strategy, job.limits, job.task.space, job.task.given, keys)
-        return loop.advance(plan, job.strategy, job.limits, trials, np.int32(10))[1:]
+        return loop.advance(plan, job.strategy, job.limits, None, trials, np.int32(10))[1:]
 
     keys = jax.ShapeDtypeStruct((64, 2), np.uint32)
     exported = jax.export.export(jax.jit(run), platforms=["cuda", "tpu"])(keys)

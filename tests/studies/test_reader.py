@@ -120,3 +120,16 @@ def test_the_full_size_is_one_flag_away():
 def test_lines_and_limits(tmp_path, text, message):
     with pytest.raises(reader.StudyError, match=message):
         read(tmp_path, text)
+
+
+def test_a_list_of_noise_levels_is_a_problem_at_each(tmp_path):
+    text = "dim = 2\nstrategies = ['DE']\nproblems.step = { noise = %s, generations = 3 }"
+    sweep = read(tmp_path, text % "[0, 0.5]").sweep
+    assert sweep.axes["problem"].tolist() == ["step, noise 0", "step, noise 0.5"]
+    assert [(job.level, job.settings.budget.generations) for job in sweep.jobs] == [
+        (0, 3),
+        (0.5, 3),
+    ]
+    for wrong in "[]", "[1, 1.0]", "[-1]", "[[1]]", "['a']":
+        with pytest.raises(reader.StudyError, match="noise must"):
+            read(tmp_path, text % wrong)

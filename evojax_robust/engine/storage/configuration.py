@@ -98,7 +98,8 @@ def _probes(task: Task) -> list[float]:
                 points.dtype
             )
             points = space.clip(near)
-        return objective.observe(space.layout, points, jax.numpy.ones(_PROBES, np.int32), random)[0]
+        once = jax.numpy.ones(_PROBES, np.int32)
+        return objective.observe(space.layout, points, once, random, objective.level).fitness
 
     with jax.enable_x64(task.x64):
         return np.asarray(jax.jit(values)()).tolist()

@@ -7,6 +7,7 @@ import numpy as np
 
 from evojax_robust.problems.cec import files
 from evojax_robust.problems.cec.recipes import HYBRID_1, RECIPES
+from evojax_robust.problems.transforms import orthogonal
 
 
 class Instance(NamedTuple):
@@ -63,11 +64,6 @@ def generate(function: int, dim: int, seed: int) -> Instance:
         members = order if aligned else generator.permutation(dim)
         for block in np.split(members, np.cumsum(sizes)[:-1]):
             stretch = generator.uniform(1, 1 if function == 6 else 2, len(block))
-            left, right = (_orthogonal(generator, len(block)) for _ in range(2))
+            left, right = (orthogonal(generator, len(block)) for _ in range(2))
             matrix[np.ix_(block, block)] = left * stretch @ right
     return Instance(shifts, matrices, orders, generator.permutation(np.array(recipe.biases, float)))
-
-
-def _orthogonal(generator: np.random.Generator, size: int) -> np.ndarray:
-    q, r = np.linalg.qr(generator.standard_normal((size, size)))
-    return q * np.sign(np.diag(r))

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from evojax_robust.core import checks
 from evojax_robust.core.bounds import Box
+from evojax_robust.core.kernels import dot
 from evojax_robust.problems.cec import instances
 from evojax_robust.problems.cec.recipes import RECIPES, Component, Recipe
 from evojax_robust.problems.classic import as_vector
@@ -93,7 +94,7 @@ def _error(function: int, instance: instances.Instance) -> Callable[[Array], Arr
 
     def single(x: Array) -> Array:
         moved = x - instance.shifts[0].astype(x.dtype)
-        z = jnp.dot(matrices[0].astype(x.dtype), moved, precision="highest")
+        z = dot(matrices[0].astype(x.dtype), moved)
         return _value(recipe.components[0], z)
 
     def composition(x: Array) -> Array:

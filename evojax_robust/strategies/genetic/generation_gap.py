@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from evojax_robust.core import checks, memory, ranking
+from evojax_robust.core.kernels import dot
 from evojax_robust.core.layout import PyTree
 from evojax_robust.core.pytree import STATIC, pytree_dataclass
 from evojax_robust.core.random import Random
@@ -34,7 +35,7 @@ class Pool(NamedTuple):
         """The brood [N_c, n]."""
         mean, offsets = self.family()
         coefficients = self.coefficients.astype(mean.dtype)
-        children = mean + jnp.matmul(coefficients, offsets, precision="highest")
+        children = mean + dot(coefficients, offsets)
         return space.reflect(jnp.where(jnp.isnan(children), mean, children))
 
     def bred(self, random: Random, crossover: str) -> Self:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from evojax_robust.core.kernels import materialize
+from evojax_robust.core.kernels import dot, materialize
 from evojax_robust.core.random import indices
 
 
@@ -25,7 +25,7 @@ class Metric(NamedTuple):
         unit = jnp.max(jnp.abs(offsets), axis=0, keepdims=True)
         unit = jnp.maximum(unit, info.tiny / info.eps)
         scaled = offsets / unit
-        covariance = jnp.matmul(scaled.T, scaled, precision="highest") / (len(offsets) - 1)
+        covariance = dot(scaled.T, scaled) / (len(offsets) - 1)
         factor = lax.linalg.cholesky(covariance + 100 * len(offsets) * info.eps * identity)
         inverse = lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
         return cls(origin, unit, factor, inverse)
@@ -33,11 +33,11 @@ class Metric(NamedTuple):
     def inwards(self, x: Array) -> Array:
         """The rows of `x` in these coordinates, as float32."""
         scaled = jnp.clip((x - self.origin) / self.unit, -1e9, 1e9)
-        return jnp.matmul(scaled, self.inverse.T, precision="highest").astype(jnp.float32)
+        return dot(scaled, self.inverse.T).astype(jnp.float32)
 
     def outwards(self, s: Array) -> Array:
         """The points at the rows of `s`."""
-        turned = jnp.matmul(s.astype(self.factor.dtype), self.factor.T, precision="highest")
+        turned = dot(s.astype(self.factor.dtype), self.factor.T)
         return self.origin + self.unit * turned
 
 

@@ -1,18 +1,13 @@
-"""Reads the results of a shipped study of noise, chance or perturbation, and prints its table.
+"""Masutomi 2015: noise, the cones and the pendulum.
 
-Usage: evojax-robust run STUDY && python benchmarks/noise_findings.py results/STUDY
-where STUDY is noise, chance, pendulum or peaks. With the argument "long" it runs the noisy spheres
-itself, giving UH-CMA-ES ten million observations.
+Run by itself, it gives UH-CMA-ES ten million observations of the noisy spheres.
 """
 
-import collections
 import dataclasses
-import sys
-from pathlib import Path
 
 import jax
 import numpy as np
-from tables import show
+from claims import Claim, show
 
 import evojax_robust as er
 
@@ -32,16 +27,28 @@ def count(evaluations):
 
 def noise(data):
     curves = er.analysis.by_evaluations(data)["true_value"].median("trial")
-    cells = {}
+    cells, savings = {}, {}
     for problem in data["problem"].values:
         own = curves.sel(problem=problem)
         for strategy in data["strategy"].values:
             cells[problem, strategy] = f"{own.sel(strategy=strategy)[-1].item():.2g}"
         needed = settles(own.sel(strategy="DXNESUE") <= own.sel(strategy=UNLIMITED)[-1])
         cells[problem, "DXNESUE draws level at"] = count(needed)
-        saving = own["evaluations"][-1].item() / needed
+        savings[problem] = saving = own["evaluations"][-1].item() / needed
         cells[problem, "saving"] = f"{saving:.0f}" if saving else "none"
     show(cells)
+    badly = [saving for p, saving in savings.items() if p.startswith(("ellipsoid", "rosenbrock"))]
+    well = [
+        saving for p, saving in savings.items() if not p.startswith(("ellipsoid", "rosenbrock"))
+    ]
+    return [
+        Claim(
+            "DX-NES-UE needs a hundredth of UH-CMA-ES's observations on well-scaled problems",
+            "It reaches the other's final value at least 50 times sooner",
+            [saving >= 50 for saving in well],
+        ),
+        Claim("It saves still more on badly scaled ones", "Over 100", [s > 100 for s in badly]),
+    ]
 
 
 def long():
@@ -64,7 +71,7 @@ def long():
 
 
 def chance(data):
-    curves, cells = er.analysis.by_evaluations(data), {}
+    curves, cells, arrival, infeasible = er.analysis.by_evaluations(data), {}, {}, []
     distance = np.sqrt(
         ((curves["centre"] - np.array([10.24, 0])) ** 2).sum("coordinate", skipna=False)
     )
@@ -78,17 +85,37 @@ def chance(data):
             needed = [settles(trial) for trial in good.sel(at)]
             cells[row, "arrived"] = f"{np.isfinite(needed).sum()} of {len(needed)}"
             cells[row, "observations to arrive"] = count(np.median(needed))
+            arrival.setdefault(strategy, []).append(np.median(needed))
+            infeasible += [feasibility.median().item() < 0.67] * (strategy == "LR, 10")
     show(cells)
+    hdcga, cc, *lr = (np.array(arrival[s]) for s in ("HDCGA", "DXNESCC", "LR, 10", "LR, 100"))
+    return [
+        Claim(
+            "HDCGA reaches the cones' optimum with far fewer observations than LR",
+            "Its median trial arrives in a fifth of them, or of the budget",
+            [5 * hdcga <= np.minimum(other, curves["evaluations"].values[-1]) for other in lr],
+        ),
+        Claim(
+            "LR with 10 observations ends infeasible", "Median feasibility below 0.67", infeasible
+        ),
+        Claim(
+            "DX-NES-CC needs about as many observations as HDCGA",
+            "At most twice as many",
+            cc <= 2 * hdcga,
+            "{:.1f} and {:.1f} times".format(*cc / hdcga),
+        ),
+    ]
 
 
 def pendulum(data):
     """Each answer is observed 10,000 times more, as in the thesis."""
     observe = jax.jit(jax.vmap(er.problems.pendulum(), (None, 0)))
-    keys, cells = jax.random.split(jax.random.key(0), 10_000), {}
+    keys, cells, misses = jax.random.split(jax.random.key(0), 10_000), {}, {}
     for strategy in data["strategy"].values:
         answers = data["x"].sel(strategy=strategy, problem="pendulum").values
         travel, upright = map(np.array, zip(*(observe(x, keys) for x in answers), strict=True))
         shares = upright.mean(axis=1)
+        misses[strategy] = np.median(abs(shares - 0.7))
         means = np.sum(travel, axis=1, where=upright) / np.maximum(upright.sum(axis=1), 1)
         gain = np.median(jax.vmap(er.problems.pendulum_gain)(answers), axis=0)
         cells[strategy, "feasibility"] = f"{np.median(shares):.3f}"
@@ -96,22 +123,17 @@ def pendulum(data):
         cells[strategy, "travel, m"] = f"{np.median(means):.2f}"
         cells[strategy, "gain"] = ", ".join(f"{k:.2f}" for k in gain)
     show(cells)
+    return [
+        Claim(
+            "On the pendulum HDCGA comes nearer to the required feasibility than LR",
+            "A smaller median distance from 0.7 than with 10 and with 100 observations",
+            [misses["HDCGA"] < misses[other] for other in ("LR, 10", "LR, 100")],
+            "{:.3f} against {:.3f} and {:.3f}".format(
+                *map(misses.get, ("HDCGA", "LR, 10", "LR, 100"))
+            ),
+        )
+    ]
 
 
-def peaks(data):
-    centres, cells = data["centre"].isel(problem=0, generation=-1), {}
-    for strategy in data["strategy"].values:
-        for scaling in data["scaling"].values:
-            numbers = (centres.sel(strategy=strategy, scaling=scaling).values // 0.2 + 1).astype(
-                int
-            )
-            ((peak, trials),) = collections.Counter(map(tuple, numbers.tolist())).most_common(1)
-            cells[strategy, scaling] = f"{peak} in {trials}"
-    show(cells)
-
-
-if sys.argv[1] == "long":
+if __name__ == "__main__":
     long()
-else:
-    folder = Path(sys.argv[1])
-    {f.__name__: f for f in (noise, chance, pendulum, peaks)}[folder.name](er.load(folder))

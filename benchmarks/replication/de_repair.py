@@ -1,6 +1,6 @@
 """Plain NumPy DE/rand/1/bin under each way of treating the bounds, beside the published means.
 
-Usage: python benchmarks/de_repair.py
+Usage: python benchmarks/replication/de_repair.py
 """
 
 import numpy as np

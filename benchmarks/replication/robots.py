@@ -1,16 +1,11 @@
-"""Reads the results of a shipped robotics study and prints its table in the docs.
-
-Usage: evojax-robust run STUDY && python benchmarks/robot_findings.py results/STUDY
-where STUDY is grasp, khepera or khepera-growing.
-"""
+"""Matsumura 2002: the three applications."""
 
 import runpy
-import sys
 from pathlib import Path
 
 import jax
 import numpy as np
-from tables import show
+from claims import Claim, show
 
 import evojax_robust as er
 
@@ -18,17 +13,27 @@ STARTS = 200
 
 
 def grasp(data):
-    check = runpy.run_path(str(Path(__file__).parents[1] / "tests/problems/plain_grasp.py"))[
-        "check"
-    ]
-    cells = {}
+    plain = Path(__file__).parents[2] / "tests/problems/plain_grasp.py"
+    check, cells, feasible, borne = runpy.run_path(str(plain))["check"], {}, {}, {}
     for strategy in data["strategy"].values:
         checked = [check(x) for x in data["x"].sel(strategy=strategy, problem="grasp").values]
         held, slips = sum(all(c.values()) for c, _ in checked), [slip for _, slip in checked]
         cells[strategy, "every constraint holds"] = f"{held} of {len(checked)}"
         cells[strategy, "displacement borne, mm: median"] = f"{np.median(slips):.2f}"
         cells[strategy, "best"] = f"{max(slips):.2f}"
+        feasible[strategy], borne[strategy] = (
+            [all(c.values()) for c, _ in checked],
+            np.median(slips),
+        )
     show(cells)
+    return [
+        Claim("REP finds a feasible grasp", "In every trial", [all(feasible["REP"])]),
+        Claim(
+            "It does better than CEP",
+            "Feasible more often; a higher median",
+            [sum(feasible["REP"]) > sum(feasible["CEP"]), borne["REP"] > borne["CEP"]],
+        ),
+    ]
 
 
 def navigation(data):
@@ -41,7 +46,7 @@ def navigation(data):
     marks = (
         er.analysis.compare(data, data.attrs["baseline"]).to_frame().set_index("strategy")["mark"]
     )
-    cells = {}
+    cells, best = {}, {}
     for strategy in data["strategy"].values:
         trials = data.sel(strategy=strategy).isel(problem=0)
         fitness = -np.array([observe(x, keys) for x in trials["x"].values])
@@ -49,11 +54,13 @@ def navigation(data):
         cells[strategy, "fitness"] = f"{fitness.mean():.0f} {marks[strategy]}".strip()
         cells[strategy, "starts that arrive: median"] = f"{np.median(arrivals):.0%}"
         cells[strategy, "worst trial"] = f"{arrivals.min():.0%}"
-        cells[strategy, "best observation at the end"] = f"{-trials['best'][:, -1].mean():.0f}"
+        best[strategy] = -trials["best"][:, -1].mean().item()
+        cells[strategy, "best observation at the end"] = f"{best[strategy]:.0f}"
         if "count" in trials:
             cells[strategy, "hidden units"] = f"{trials['count'][:, -1].mean():.1f}"
     show(cells)
-
-
-results = er.load(sys.argv[1])
-(grasp if results["problem"].item() == "grasp" else navigation)(results)
+    rule = "A higher mean of the last generation's best observation"
+    if "RES" in best:
+        return [Claim("RES navigates better than CES", rule, [best["RES"] > best["CES"]])]
+    ahead = [best["D-gRES"] > value for name, value in best.items() if name != "D-gRES"]
+    return [Claim("D recombination is best for the growing network", "The same", ahead)]
