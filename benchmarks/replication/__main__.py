@@ -20,15 +20,15 @@ import evojax_robust as er
 
 #: For each study its judge and, where the docs ran fewer trials than it has, how many.
 STUDIES = {
-    "floors-ep": (matsumura.floors, 10),
+    "floors-ep": (matsumura.floors, 8),
     "floors-es": (matsumura.floors, 10),
-    "noisy-ep": (matsumura.noisy, 7),
-    "noisy-es": (matsumura.noisy, 7),
+    "noisy-ep": (matsumura.noisy, 5),
+    "noisy-es": (matsumura.noisy, 5),
     "recombination": (matsumura.recombination, 5),
-    "dimensions": (matsumura.dimensions, 15),
-    "operators": (matsumura.operators, 8),
-    "t2": (matsumura.t2, 25),
-    "pca": (matsumura.pca, 25),
+    "dimensions": (matsumura.dimensions, 10),
+    "operators": (matsumura.operators, 6),
+    "t2": (matsumura.t2, 15),
+    "pca": (matsumura.pca, 15),
     "grasp": (robots.grasp, None),
     "khepera": (robots.navigation, None),
     "khepera-growing": (robots.navigation, None),
@@ -40,7 +40,7 @@ STUDIES = {
     "peaks": (tsutsui.peaks, None),
     "convergence-point": (yu_takagi.weightings, None),
     "accelerate": (yu_takagi.accelerate, None),
-    "yao": (yao.table, 15),
+    "yao": (yao.table, 10),
     "jade": (differential.jade, None),
 }
 

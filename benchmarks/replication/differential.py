@@ -57,22 +57,27 @@ def diversity(data):
                 text = " / ".join(f"{v.item():+.1f}" if np.isfinite(v) else "·" for v in pair)
                 cells[problem, f"{strategy}, generation {generation}"] = text
     show(cells)
-    early = gain["diversity_space"].sel(generation=200)
 
-    def on(name):
-        return early.sel(problem=[p for p in data["problem"].values if p.startswith(name)])
+    def gains(function, *members):
+        """Where neither population has collapsed to a point."""
+        problems = [p for p in data["problem"].values if p.startswith(function)]
+        values = (
+            gain["diversity_space"]
+            .sel(problem=problems, strategy=[f"{m} members" for m in members])
+            .values
+        )
+        return values[np.isfinite(values)]
 
-    higher = "The mean r_s at generation 200 is higher with it"
     return [
-        Claim("The archive raises diversity on the sphere", higher, (on("sphere") > 0).values),
         Claim(
-            "It keeps 10 members diverse on Griewank",
-            "The same",
-            (on("griewank").sel(strategy="10 members") > 0).values,
+            "The archive raises diversity on the sphere",
+            "The mean r_s is higher with it, at generations 200 and 2000",
+            gains("sphere", 10, 30, 50) > 0,
         ),
+        Claim("It keeps 10 members diverse on Griewank", "The same", gains("griewank", 10) > 0),
         Claim(
             "It makes little difference on Rastrigin with 30 or 50 members",
             "That mean changes by less than a factor of 2",
-            (abs(on("rastrigin").drop_sel(strategy="10 members")) < np.log10(2)).values,
+            abs(gains("rastrigin", 30, 50)) < np.log10(2),
         ),
     ]

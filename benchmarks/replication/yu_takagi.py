@@ -23,7 +23,7 @@ def weightings(data):
     show(cells)
     return [
         Claim(
-            "Weighting by gain, by parent or by the mean improves the estimate; the other two do not",
+            "Weights by gain, by parent or their mean improve the estimate; the other two do not",
             "Ahead of uniform weights in some generation (Friedman and Holm, 0.05), or in none",
             [(wins[name] > 0) == ahead for name, ahead in AHEAD.items()],
             "generations ahead: " + ", ".join(f"{name} {count}" for name, count in wins.items()),

@@ -84,7 +84,7 @@ def growth(given):
     for name in "RES", "DE", "SHADE", "SNES", "CMAES":
         factors = fresh(measurements.growth, name, given.rounds)
         rows.append((name, *(" / ".join(f"{f:.1f}" for f in each) for each in factors.values())))
-    table(("time / host memory / device memory", *(f"10 × {size}" for size in factors)), *rows)
+    table(("time / memory", *(f"10 × {size}" for size in factors)), *rows)
 
 
 SECTIONS = {section.__name__: section for section in (peers, engine, compilation, cores, growth)}

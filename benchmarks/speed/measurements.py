@@ -3,11 +3,9 @@
 import dataclasses
 import importlib
 import time
-import tracemalloc
 
 import contests
 import jax
-import numpy as np
 import ours
 import timing
 from work import STEP, Work, rosenbrock
@@ -66,25 +64,17 @@ def growth(name, rounds):
         strategy = dataclasses.replace(getattr(er, name)(), **sizes)
         runs[size] = ours.sweep(strategy)(work)
         runs[size]()
-        memory[size] = _host_bytes(runs[size]), _device_bytes(strategy, work)
+        memory[size] = _device_bytes(strategy, work)
     for _ in range(rounds):
         for size, run in runs.items():
             began = time.perf_counter()
             run()
             seconds[size].append(time.perf_counter() - began)
     return {
-        size: (timing.ratios(seconds[size], seconds["base"])[0], *np.divide(held, memory["base"]))
+        size: (timing.ratios(seconds[size], seconds["base"])[0], held / memory["base"])
         for size, held in memory.items()
         if size != "base"
     }
-
-
-def _host_bytes(run):
-    tracemalloc.start()
-    run()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
 
 
 def _device_bytes(strategy, work):

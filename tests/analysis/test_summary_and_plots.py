@@ -6,6 +6,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import evojax_robust as er
+from evojax_robust.analysis import plot_history
 from evojax_robust.analysis.figures import convergence_figure
 from evojax_robust.analysis.summary import quantiles, summary
 
@@ -64,7 +65,7 @@ def test_awkward_values_and_labels_are_drawn(best, scale):
 def test_a_short_run_keeps_its_points_beside_a_long_one():
     data = dataset([1 / np.minimum(np.arange(1, 100_001), 50)])
     data["evaluations"] = np.minimum(data["evaluations"], 500)
-    line = convergence_figure(data).axes[0].lines[0]
+    line = plot_history(data, x="evaluations", ax=Figure().subplots()).lines[0]
     np.testing.assert_array_equal(line.get_xdata(), np.arange(10, 501, 10))
 
 

@@ -126,7 +126,7 @@ def test_a_list_of_noise_levels_is_a_problem_at_each(tmp_path):
     text = "dim = 2\nstrategies = ['DE']\nproblems.step = { noise = %s, generations = 3 }"
     sweep = read(tmp_path, text % "[0, 0.5]").sweep
     assert sweep.axes["problem"].tolist() == ["step, noise 0", "step, noise 0.5"]
-    assert [(job.level, job.settings.budget.generations) for job in sweep.jobs] == [
+    assert [(job.level.item(), job.settings.budget.generations) for job in sweep.jobs] == [
         (0, 3),
         (0.5, 3),
     ]

@@ -217,7 +217,11 @@ class SelfAdaptive(StepSettings, PopulationStrategy[Search]):
             return parents
         stack = jax.nn.logsumexp(parents.stack, 1, keepdims=True) - math.log(self.parents)
         x = jnp.sum(parents.x / self.parents, 0, keepdims=True)
-        return Parents(x, parents.cost[:1], stack, jax.tree.map(_mean_angle, parents.angles))
+        # Stored, or the gathers that follow would compute the means again for every offspring.
+        x, stack, angles = jax.tree.map(
+            materialize, (x, stack, jax.tree.map(_mean_angle, parents.angles))
+        )
+        return Parents(x, parents.cost[:1], stack, angles)
 
     def _donors(self, words: Array) -> Array:
         """A member of the mating pool for each word: χ of eq. 3.10 to 3.13."""

@@ -1,0 +1,87 @@
+"""The README, the pages, the examples and the notebooks, run as they are."""
+
+import re
+import runpy
+from pathlib import Path
+
+import chex
+import nbclient
+import nbformat
+import numpy as np
+import pytest
+
+from evojax_robust.studies import reader
+
+ROOT = Path(__file__).parents[1]
+EXAMPLES = ROOT / "examples"
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+def anchors(page):
+    titles = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page_has_a_title_and_its_links_lead_somewhere(page):
+    text = page.read_text(encoding="utf-8")
+    assert text.startswith("# ")
+    for link in re.findall(r"\]\(([^)\s]+)\)", text):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        assert target.exists(), link
+        assert not anchor or anchor in anchors(target), link
+    for script in re.findall(r"python (\S+/[\w./-]+)", text):
+        assert (ROOT / script).exists()
+
+
+def test_the_reference_is_that_of_the_docstrings():
+    script = runpy.run_path(str(ROOT / "docs/api.py"))
+    assert script["PAGE"].read_text(encoding="utf-8") == script["text"](), "python docs/api.py"
+
+
+def test_the_study_in_the_docs_is_valid(tmp_path):
+    (text,) = blocks(ROOT / "docs/studies.md", "toml")
+    (tmp_path / "study.toml").write_text(text)
+    assert reader.read(str(tmp_path / "study.toml")).baseline == "RES"
+
+
+@pytest.mark.docs
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for block in blocks(page, "python"):
+        exec(block, namespace)
+    assert "er" in namespace
+
+
+@pytest.mark.docs
+@pytest.mark.parametrize("name", [path.name for path in sorted(ROOT.glob("notebooks/*.ipynb"))])
+def test_a_notebook_runs_and_draws(name, tmp_path):
+    notebook = nbformat.read(ROOT / "notebooks" / name, as_version=4)
+    nbclient.execute(notebook, cwd=tmp_path, timeout=900)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert sum("image/png" in output.get("data", ()) for output in outputs) >= 3
+    assert not [output.text for output in outputs if output.get("name") == "stderr"]
+
+
+@pytest.mark.docs
+def test_cartpole_is_solved_in_few_lines():
+    script = EXAMPLES / "cartpole.py"
+    assert len(script.read_text().splitlines()) < 30
+    returns = runpy.run_path(str(script))["returns"]
+    assert set(returns) == {"RES", "SNES", "OpenES"}
+    assert min(returns.values()) >= 475
+
+
+@pytest.mark.docs
+def test_a_users_own_loop_survives_orbax():
+    names = runpy.run_path(str(EXAMPLES / "own_loop.py"))
+    chex.assert_trees_all_equal(names["final"], names["train"](names["states"]))
+    assert names["losses"].max() < 1e-2 * names["loss"](names["model"])
+    assert len(np.unique(names["losses"])) == 4
