@@ -10,6 +10,7 @@ import argparse
 import functools
 import itertools
 import multiprocessing
+import sys
 from concurrent.futures import ProcessPoolExecutor
 
 import cocoex
@@ -74,8 +75,7 @@ def scipy(functions):
     from scipy.optimize import differential_evolution
 
     for f in functions:
-        options = {"tol": 0, "polish": False, "seed": f.seed}
-        options["callback"] = lambda intermediate_result, f=f: f.over
+        options = {"tol": 0, "polish": False, "seed": f.seed, "maxiter": BUDGET // (15 * DIM)}
         differential_evolution(lambda x, f=f: f(x)[0], BOUNDS, **options)
 
 
@@ -122,6 +122,7 @@ def row(name, first_instance):
     cells = {f"solved of {len(functions)}": len(solved)}
     cells |= {group: sum(f.number in GROUPS[group] for f in solved) for group in GROUPS}
     cells["median error"] = f"{np.median([max(f.error, TARGET) for f in functions]):.1g}"
+    print(name, *cells.values(), sep=" | ", file=sys.stderr, flush=True)  # progress
     return {(name, column): str(value) for column, value in cells.items()}
 
 
