@@ -5,7 +5,7 @@ import os
 import jax
 import pytest
 
-from evojax_robust.engine import placement
+from evojax_robust.engine import placement, programs
 
 # Most tests compile for far longer than they run, so XLA starts with its optimisations off.
 # `minimize` and `sweep` turn them on again, unless a test uses `quick_engine`.
@@ -53,8 +53,9 @@ def x64():
 
 
 @pytest.fixture
-def compilations():
+def compilations(monkeypatch):
     """A list that gains the name of each function that XLA compiles."""
+    monkeypatch.setattr(programs.Programs, "_left", float("inf"))  # no program is let go
     names = []
 
     def listen(event, _seconds, fun_name="", **_):

@@ -25,10 +25,10 @@ STUDIES = {
     "noisy-ep": (matsumura.noisy, 5),
     "noisy-es": (matsumura.noisy, 5),
     "recombination": (matsumura.recombination, 5),
-    "dimensions": (matsumura.dimensions, 10),
-    "operators": (matsumura.operators, 6),
-    "t2": (matsumura.t2, 15),
-    "pca": (matsumura.pca, 15),
+    "dimensions": (matsumura.dimensions, 6),
+    "operators": (matsumura.operators, 5),
+    "t2": (matsumura.t2, 10),
+    "pca": (matsumura.pca, 10),
     "grasp": (robots.grasp, None),
     "khepera": (robots.navigation, None),
     "khepera-growing": (robots.navigation, None),
@@ -40,7 +40,7 @@ STUDIES = {
     "peaks": (tsutsui.peaks, None),
     "convergence-point": (yu_takagi.weightings, None),
     "accelerate": (yu_takagi.accelerate, None),
-    "yao": (yao.table, 10),
+    "yao": (yao.table, 8),
     "jade": (differential.jade, None),
 }
 

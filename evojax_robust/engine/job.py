@@ -11,6 +11,7 @@ from evojax_robust.core.space import Population, Space, Start, prepare
 from evojax_robust.core.strategy import Strategy, require_strategy
 from evojax_robust.engine import loop, placement, records
 from evojax_robust.engine.objective import Objective
+from evojax_robust.engine.programs import Programs
 from evojax_robust.engine.settings import Settings
 from evojax_robust.engine.stopping import FEASIBILITY_OBSERVATIONS, FINAL_OBSERVATIONS
 from evojax_robust.problems.problem import COMPANIONS, Problem
@@ -96,7 +97,7 @@ class Job:
             self.row_bytes |= {name: _bytes(shape) for name, shape in shapes.items()}
         work = self.rows * (objective.flops + _STRATEGY_FLOPS * layout.size)
         self._one_core = settings.trials is not None or work < placement.HEAVY_GENERATION
-        self._compiled: dict[Any, Callable[..., Any]] = {}
+        self._programs = Programs()
 
     def _judgement(self) -> int:
         """How many fresh observations a recommendation deserves under noise."""
@@ -119,12 +120,12 @@ class Job:
         JAX's own caches share the work between equal jobs.
         """
         key = place, function, static
-        if (compiled := self._compiled.get(key)) is None:
+        if (compiled := self._programs.kept.get(key)) is None:
             trials = [len(static) + i for i, a in enumerate(args) if isinstance(a, loop.Trial)]
             brief = function in (loop.start, loop.outcome)
             donated = trials[0] if donate else None
             jitted = placement.jitted(function, len(static), donated, self._one_core, brief)
-            compiled = self._compiled[key] = jitted.lower(*static, *args).compile()
+            compiled = self._programs.add(key, jitted, *static, *args)
         return compiled
 
 

@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 import evojax_robust as er
-from evojax_robust.engine import driver, placement
+from evojax_robust.engine import driver, placement, programs
 
 STRATEGIES = {"CES": er.CES(3, 12), "RES": er.RES(3, 12)}
 SPHERE = er.problems.sphere(3)
@@ -107,3 +107,26 @@ def test_levels_of_noise_share_their_compiled_code(compilations):
         assert np.all(one != 0)
         np.testing.assert_array_equal(none, 0)
         np.testing.assert_allclose(three, 3 * one, atol=1e-12)
+
+
+@pytest.mark.skipif(not programs.maps()[1], reason="the system does not limit memory maps")
+def test_programs_are_let_go_before_the_memory_maps_run_out(monkeypatch):
+    problems = {str(k): lambda x, k=k: (x[0] - k) ** 2 for k in range(7)}
+    options = {"bounds": [(-9, 9)], "generations": 30, "trials": 2}
+    monkeypatch.setattr(programs.Programs, "_left", np.inf)
+    er.sweep(er.DE(7), lambda x: x[0], **options)
+    before = programs.maps()[0]
+    first = er.sweep(er.DE(7), problems["0"], **options)
+    each, counts, real = programs.maps()[0] - before, [], programs.maps
+
+    def tight():
+        counts.append(real()[0])
+        return counts[-1], before + 5 * each
+
+    monkeypatch.setattr(programs, "maps", tight)
+    monkeypatch.setattr(programs.Programs, "_left", before)
+    monkeypatch.setattr(placement, "cores", lambda: 1)
+    data = er.sweep(er.DE(7), problems, **options)
+    assert max(counts) < before + 5 * each
+    np.testing.assert_array_equal(data["best"].sel(problem="0"), first["best"].squeeze("problem"))
+    np.testing.assert_allclose(data["x"].squeeze().mean("trial"), range(7), atol=0.1)

@@ -69,11 +69,9 @@ def test_hdcga_observes_and_estimates_as_printed(x64):
         share = weights @ seen[:, 3] / weights.sum(axis=1)
         with np.errstate(invalid="ignore"):
             mean = weights @ (seen[:, 2] * seen[:, 3]) / (weights @ seen[:, 3])
-        best = np.lexsort((np.where(share >= 0.7, mean, -share), share < 0.7))[:4]
-        if (
-            len(np.unique(np.c_[share, np.nan_to_num(mean)][best].round(4), axis=0)) == 4
-            and share[best].min() > 0
-        ):
+        rank_by = np.where(share >= 0.7, mean, -share)
+        best = np.lexsort((rank_by, share < 0.7))[:4]
+        if len(np.unique(rank_by[best].round(4))) == 4 and share[best].min() > 0:  # no ties
             np.testing.assert_array_equal(state.search.pool.x[parents], children[best[:3]])
             checked += 1
     assert min(checked, added) > 20

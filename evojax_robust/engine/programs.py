@@ -1,0 +1,63 @@
+"""The compiled programs that a process keeps, and letting them go before they are too many.
+
+On CPU a program takes hundreds of memory maps, of which Linux allows a process about 65,000. JAX
+keeps every program, so a sweep or a session with a hundred or two would end in an abort.
+"""
+
+import gc
+import threading
+import time
+import weakref
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, ClassVar
+
+_MAPS, _LIMIT = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
+
+#: What takes fewer seconds than this was already in JAX's cache, and has made no map.
+_CACHED = 0.02
+
+
+class Programs:
+    """One job's programs. They may be dropped at any time, and are then compiled again."""
+
+    _all: ClassVar[weakref.WeakSet["Programs"]] = weakref.WeakSet()
+    _functions: ClassVar[weakref.WeakSet[Any]] = weakref.WeakSet()
+    _lock = threading.Lock()
+    _left = 0  # the maps that the latest release did not free: they are not ours
+
+    def __init__(self) -> None:
+        self.kept: dict[Any, Callable[..., Any]] = {}
+        with self._lock:
+            self._all.add(self)
+
+    def add(self, key: Any, jitted: Any, *args: Any) -> Callable[..., Any]:
+        """Compile `jitted(*args)`, and keep it under `key`."""
+        began = time.monotonic()
+        program = jitted.lower(*args).compile()
+        with self._lock:
+            self._functions.add(jitted)
+            if time.monotonic() - began > _CACHED:
+                self._release_if_crowded()
+        self.kept[key] = program
+        return program
+
+    @staticmethod
+    def _release_if_crowded() -> None:
+        used, limit = maps()
+        if used <= (Programs._left + limit) / 2:
+            return
+        for programs in Programs._all:
+            programs.kept = {}
+        for function in Programs._functions:
+            function.clear_cache()
+        gc.collect()
+        Programs._left = maps()[0]
+
+
+def maps() -> tuple[int, int]:
+    """How many memory maps the process has, and may have; zeros where the system does not say."""
+    try:
+        return _MAPS.read_bytes().count(b"\n"), int(_LIMIT.read_text())
+    except (OSError, ValueError):
+        return 0, 0
