@@ -30,7 +30,7 @@ def anchors(page):
 def test_a_page_has_a_title_and_its_links_lead_somewhere(page):
     text = page.read_text(encoding="utf-8")
     assert text.startswith("# ")
-    for link in re.findall(r"\]\(([^)\s]+)\)", text):
+    for link in re.findall(r"\]\((?!https:)([^)\s]+)\)", text):
         path, _, anchor = link.partition("#")
         target = page.parent / path if path else page
         assert target.exists(), link

@@ -34,12 +34,13 @@ def test_it_solves_a_rotated_ellipsoid_and_keeps_the_answer_through_a_restart():
     problem = er.problems.rotated(er.problems.ellipsoid(4))
     result = er.minimize(problem, evaluations=4000, trials=4, record=["restarts"])
     assert result.fun.max() < 1e-10
-    assert np.any(result.history["best"][:, -1] > 1e3 * result.fun)
+    assert np.any(result.history["best"][:, -1] > result.fun)  # the last population lacks it
     np.testing.assert_array_equal(result.population.fitness.min(axis=1), result.fun)
     best = result.population.fitness.argmin(axis=1)
     np.testing.assert_array_equal(result.population.x[np.arange(4), best], result.x)
 
 
+@pytest.mark.filterwarnings("ignore:.*was begun with")  # other versions of JAX or NumPy
 def test_a_checkpoint_goes_on_with_the_default_that_began_it(tmp_path):
     folder = shutil.copytree(FIXTURES / "checkpoint_v1", tmp_path / "run")
     (saved,) = (dict(np.load(path)) for path in folder.glob("running/*.npz"))

@@ -32,7 +32,7 @@ def test_the_cones_are_as_printed(x64, build, least, noise):
     assert problem.minimum == pytest.approx(least, abs=0.005)
     values, feasible = observe(problem, problem.optimum)
     assert feasible.mean() == pytest.approx(0.7, abs=0.012)
-    assert scipy.stats.kstest(values[feasible], "norm", (least, noise)).pvalue > 1e-3
+    assert scipy.stats.kstest(values[feasible], scipy.stats.norm(least, noise).cdf).pvalue > 1e-3
 
 
 def test_the_pendulum_obeys_newton(x64):
