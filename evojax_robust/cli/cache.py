@@ -12,7 +12,8 @@ _MOST_BYTES = 1 << 29
 
 def enable() -> None:
     """Use a folder of the user's own, unless JAX has been given one or told to keep none."""
-    if jax.config.jax_compilation_cache_dir or not jax.config.jax_enable_compilation_cache:
+    given = jax.config.values
+    if given["jax_compilation_cache_dir"] or not given["jax_enable_compilation_cache"]:
         return
     folder = Path(platformdirs.user_cache_dir("evojax_robust"))
     try:
