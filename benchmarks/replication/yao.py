@@ -6,6 +6,7 @@ from claims import AGREES, Claim, agrees, bold_unless, published, show
 
 def table(data):
     cells, checks = {}, {floor: [] for floor in data["min_step"].values}
+    near = dict.fromkeys(checks, 0)
     for row in published("yao"):
         name = f"{row.problem}, {row.strategy}"
         cells[name, "published"] = f"{row.mean:.1e}"
@@ -14,7 +15,9 @@ def table(data):
             values = cell.isel(generation=-1).values
             own.append(agrees(values, row, 50, 2))
             cells[name, f"floor {floor:g}"] = bold_unless(own[-1], f"{values.mean():.1e}")
-    show(cells)
+            near[floor] += row.mean / 3 <= values.mean() <= 3 * row.mean
+    cells["within a factor of 3", "published"] = ""
+    show(cells | {("within a factor of 3", f"floor {f:g}"): str(n) for f, n in near.items()})
     floor = max(checks, key=lambda floor: np.sum(checks[floor]))
     others = ", ".join(f"{np.sum(own)} at {f:g}" for f, own in checks.items() if f != floor)
     criterion = f"{AGREES}, at the floor that fits best"
