@@ -1,5 +1,6 @@
 site_name: evojax_robust
 use_directory_urls: false  # so that it opens from the disk
+exclude_docs: docstrings.py
 theme:
   font: false
   features: [navigation.sections, content.code.copy]
