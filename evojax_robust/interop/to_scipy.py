@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from evojax_robust.core import checks
+from evojax_robust.core.functions.arguments import Bound
 from evojax_robust.core.kernels import dot
 from evojax_robust.core.state import Constraint
 from evojax_robust.core.strategy import Strategy, require_strategy
@@ -83,8 +84,7 @@ def scipy_method(
             warnings.warn(message, OptimizeWarning, stacklevel=3)
         options = {"jit": False} | {_RENAMED.get(name, name): v for name, v in options.items()}
         inequality, equality = _constraints(constraints)
-        objective = functools.partial(_with_args, fun, args)
-        problem = Problem(objective, bounds, x0, inequality=inequality, equality=equality)
+        problem = Problem(Bound(fun, args), bounds, x0, inequality=inequality, equality=equality)
         as_vector: Callable[[Any], Any] = np.asarray
         if integrality is not None and np.any(integrality):
             problem, as_vector = with_integers(problem, integrality)
@@ -138,10 +138,6 @@ def _converged_on_the_way(result: Result) -> bool:
     return bool(np.any((spread <= tolerance) & (np.abs(best - result.fun) <= tolerance)))
 
 
-def _with_args(function: Callable[..., Any], args: tuple[Any, ...], x: Any) -> Any:
-    return function(x, *args)
-
-
 def _stops(callback: Callable[..., Any], now: Any) -> bool:
     """Call back in either of SciPy's two ways."""
     try:
@@ -179,7 +175,7 @@ def _bounded(constraint: Any) -> tuple[Callable[[Any], Any], Any, Any]:
     if isinstance(constraint, dict):
         kind = str(constraint.get("type")).lower()
         checks.choice("constraint type", kind, ("eq", "ineq"))
-        function = functools.partial(_with_args, constraint["fun"], constraint.get("args", ()))
+        function = Bound(constraint["fun"], constraint.get("args", ()))
         return function, 0.0, 0.0 if kind == "eq" else np.inf
     if hasattr(constraint, "A"):
         matrix = constraint.A.toarray() if hasattr(constraint.A, "toarray") else constraint.A
