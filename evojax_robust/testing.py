@@ -2,7 +2,6 @@
 
 import contextlib
 import tempfile
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,8 +11,9 @@ import numpy as np
 from jax import Array
 
 from evojax_robust.core.bounds import Box
-from evojax_robust.core.functions.traced import has_operation
+from evojax_robust.core.functions.programs import has_operation
 from evojax_robust.core.strategy import Strategy, require_strategy
+from evojax_robust.engine.host.driver import FATAL_WARNING
 from evojax_robust.engine.minimize import Result, minimize
 
 __all__ = ["check_strategy"]
@@ -113,12 +113,13 @@ def _check_transformed(strategy: Strategy[Any]) -> None:
 
 @contextlib.contextmanager
 def _check(circumstance: str) -> Iterator[None]:
+    token = FATAL_WARNING.set("proposed NaN")
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("error", ".* proposed NaN")
-            yield
+        yield
     except Exception as error:
         raise AssertionError(f"The strategy fails {circumstance}: {error}") from error
+    finally:
+        FATAL_WARNING.reset(token)
 
 
 def _require(condition: Any, message: str) -> None:

@@ -1,4 +1,3 @@
-import functools
 import gc
 import os
 import subprocess
@@ -10,8 +9,8 @@ import pytest
 
 from evojax_robust.engine.device import compilation, programs
 
-# Most tests compile for far longer than they run, so XLA starts with its optimisations off.
-# `minimize` and `sweep` turn them on again, unless a test uses `quick_engine`.
+# Most tests compile for far longer than they run, so XLA starts with its optimisations off. That is
+# for the tests' own JAX code: the engine's programs get XLA's usual defaults back.
 QUICK = {"xla_backend_optimization_level": 0}
 USUAL = {"xla_backend_optimization_level": 3}
 if jax.__version_info__ < (0, 11):
@@ -20,23 +19,23 @@ FLAGS = " ".join([*os.environ.get("XLA_FLAGS", "").split(), *(f"--{k}={QUICK[k]}
 with pytest.MonkeyPatch.context() as patch:
     patch.setenv("XLA_FLAGS", FLAGS)
     jax.jit(lambda x: x + 1)(0)
-compilation._ONE_CORE_OPTIONS |= USUAL
-_jitted = compilation.jitted
+_jitted, _accepted = compilation.jitted, compilation._accepted
+compilation._accepted = lambda options: _accepted(tuple((USUAL | dict(options)).items()))
 
 
-@functools.cache
-def _plainly_jitted(function, static, donate, _one_core, _effort):
-    return jax.jit(function, static_argnums=range(static), donate_argnums=donate)
+def _with_least_effort(function, static, donate, one_core, _effort):
+    return _jitted(function, static, donate, one_core, compilation.Effort.NONE)
 
 
 @pytest.fixture
 def quick_engine(monkeypatch):
-    monkeypatch.setattr(compilation, "jitted", _plainly_jitted)
+    """Compile every program with the options that users get for a short run."""
+    monkeypatch.setattr(compilation, "jitted", _with_least_effort)
 
 
 @pytest.fixture
 def usual_engine(quick_engine, monkeypatch):
-    """The compiler's settings that users get, for one test in a file that uses `quick_engine`."""
+    """Let the engine choose the effort, for one test in a file that uses `quick_engine`."""
     monkeypatch.setattr(compilation, "jitted", _jitted)
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import multiprocessing
+import os
 import signal
 import tempfile
 from collections.abc import Iterator
@@ -169,6 +170,8 @@ def _workers(study: reader.Study) -> Iterator[None]:
         yield
         return
     # Forking a process in which JAX has threads can deadlock. Ctrl-C is for the parent to handle.
+    # On a GPU, each worker that touches JAX would otherwise claim three quarters of its memory.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     context, ignore = multiprocessing.get_context("spawn"), (signal.SIGINT, signal.SIG_IGN)
     with ProcessPoolExecutor(study.workers, context, signal.signal, ignore) as executor:
         study.sweep.evaluate_on(executor)

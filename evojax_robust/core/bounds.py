@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from evojax_robust.core import ordered
 from evojax_robust.core.layout import Layout, PyTree, as_solution, float_dtypes
 from evojax_robust.core.pytree import is_traced, pytree_dataclass
 
@@ -79,10 +80,10 @@ def template(box: Box) -> PyTree:
     def leaf(bound: Any) -> Any:
         if float_dtypes(bound):
             return bound
-        zeros = np.zeros(np.shape(bound), dtype)
+        zeros = np.broadcast_to(np.zeros((), dtype), np.shape(bound))
         return zeros[()] if np.isscalar(bound) else zeros
 
-    return jax.tree.map(leaf, fuller)
+    return ordered.tree_map(leaf, fuller)
 
 
 def warn_of_idle_bounds(box: Box, layout: Layout) -> None:

@@ -1,6 +1,7 @@
 """Argument checks whose errors name the argument and the fix."""
 
 import difflib
+import itertools
 import numbers
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -24,6 +25,14 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
     if not float(value).is_integer() or value < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, got {value!r}.")
     return int(value)  # type: ignore[call-overload]
+
+
+def listed(name: str, values: Iterable[Any], most: int, fix: str) -> list[Any]:
+    """Return `values` as a list, without reading more than `most` from an endless or huge one."""
+    result = list(itertools.islice(values, most + 1))
+    if len(result) > most:
+        raise ValueError(f"{name} has more than {most:,} entries: {fix}.")
+    return result
 
 
 def counts(settings: Any, **minimums: int) -> None:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from evojax_robust.core import models
+from evojax_robust.core import models, ordered
 from evojax_robust.core.bounds import Box
 from evojax_robust.core.layout import Layout, PyTree, as_solution, float_dtypes
 from evojax_robust.core.pytree import STATIC, is_iterable_leaf, is_traced, pytree_dataclass
@@ -81,7 +81,7 @@ class Coded(NamedTuple):
 
     x: dict[int, Any]  # x0, or zeros
     box: Box
-    treedef: Any
+    solution: PyTree  # with the structure of one, and its dicts in the order of `bounds`
     variables: list[Variable]  # for each leaf
 
     @classmethod
@@ -100,7 +100,7 @@ class Coded(NamedTuple):
                 found.append(_from_start(name, variable, part, is_population, flat))
             else:
                 found += _from_subtree(name, variable, as_solution(part), is_population, flat)
-                subtree = jax.tree.map(lambda _: 0, as_solution(part))
+                subtree = ordered.tree_map(lambda _: 0, as_solution(part))
             subtrees.append(subtree)
         if not found:
             raise ValueError("bounds is empty: give it a variable, as in {'rate': er.Real(0, 1)}.")
@@ -108,8 +108,8 @@ class Coded(NamedTuple):
         for variable in variables:
             _require_precision(variable, flat)
         sides = (dict(enumerate(side)) for side in zip(*(v._box() for v in variables), strict=True))
-        treedef = jax.tree.structure(jax.tree.unflatten(structure, subtrees))
-        return cls(dict(enumerate(leaves)), Box(*sides), treedef, variables)
+        solution = ordered.structure(bounds, _is_entry).unflatten(subtrees)
+        return cls(dict(enumerate(leaves)), Box(*sides), solution, variables)
 
     def layout(self, plain: Layout, is_plain: bool) -> CodedLayout:
         """From that of `x`."""
@@ -123,8 +123,9 @@ class Coded(NamedTuple):
         kept = {position: leaf.value for position, leaf in plain.objects}
         parts["arrays"] = {i: value for i, value in kept.items() if hasattr(value, "dtype")}
         parts["objects"] = tuple(item for item in kept.items() if item[0] not in parts["arrays"])
-        parts |= {"treedef": self.treedef, "variables": variables, "is_plain": is_plain}
-        return CodedLayout(**parts)
+        parts["treedef"] = jax.tree.structure(self.solution)
+        parts["written"] = ordered.structure(self.solution)
+        return CodedLayout(**parts, variables=variables, is_plain=is_plain)
 
 
 def is_space(bounds: Any) -> bool:
@@ -198,7 +199,8 @@ def _up_to(structure: Any, bounds: PyTree, x0: PyTree) -> list[Any]:
 def _without_start(name: str, variable: Variable, dtype: np.dtype) -> tuple[Variable, Any]:
     if not all(np.isfinite(side).all() for side in variable._box()):
         raise ValueError(f"bounds{name} has an open side: pass x0, or give it finite bounds.")
-    return variable, np.zeros(variable.shape + (variable._scores,) * bool(variable._scores), dtype)
+    shape = variable.shape + (variable._scores,) * bool(variable._scores)
+    return variable, np.broadcast_to(np.zeros((), dtype), shape)
 
 
 def _from_subtree(

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 import numbers
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -13,10 +14,14 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from evojax_robust.core import models
+from evojax_robust.core import memory, models, ordered
 from evojax_robust.core.pytree import STATIC, is_traced, pytree_dataclass
+from evojax_robust.core.variables import Variable
 
 PyTree = Any
+
+#: In a batch of solutions, a leaf that is not searched is a read-only view above so many bytes.
+_MOST_COPIED = 1 << 24
 
 
 class _Searched(NamedTuple):
@@ -36,6 +41,7 @@ class Layout:
     """
 
     treedef: Any = dataclasses.field(metadata=STATIC)
+    written: Any = dataclasses.field(metadata=STATIC)  # the same, with dicts in the user's order
     searched: tuple[_Searched, ...] = dataclasses.field(metadata=STATIC)
     dtype: np.dtype = dataclasses.field(metadata=STATIC)  # of the flat vector
     objects: tuple[tuple[int, Any], ...] = dataclasses.field(metadata=STATIC)  # by position
@@ -48,6 +54,8 @@ class Layout:
         leaves, treedef = jax.tree.flatten(as_solution(solution))
         if any(_is_kind(leaf, jnp.complexfloating) for leaf in leaves):
             raise TypeError("x0 is complex; pass its real and imaginary parts as real arrays.")
+        if any(isinstance(leaf, Variable) for leaf in leaves):
+            raise TypeError("x0 holds the variables of a search space: pass that as bounds=.")
         given = [jax.dtypes.canonicalize_dtype(d) for d in float_dtypes(leaves)]
         is_setting = models.settings(as_solution(solution)) if given else [False] * len(leaves)
         default = max(given, key=lambda d: d.itemsize, default=jax.dtypes.canonicalize_dtype(float))
@@ -65,12 +73,14 @@ class Layout:
                 objects.append((position, leaf))
         scalars = {i for i, leaf in enumerate(leaves) if isinstance(leaf, int | float | np.generic)}
         scalars -= {position for position, _ in objects}
-        layout = cls(treedef, tuple(searched), flat, tuple(objects), frozenset(scalars), arrays)
+        trees = treedef, ordered.structure(as_solution(solution))
+        layout = cls(*trees, tuple(searched), flat, tuple(objects), frozenset(scalars), arrays)
         if layout.size == 0:
             raise ValueError(
                 f"x0 holds no numbers to search (it is a {type(solution).__name__}). Pass an array "
                 "or a pytree of arrays; a dataclass needs jax.tree_util.register_dataclass."
             )
+        memory.require_coordinates(layout.size)
         return layout
 
     @functools.cached_property
@@ -119,11 +129,15 @@ class Layout:
         leaves = dict(self.objects)
         for position, array in self.arrays.items():
             is_key = _is_kind(array, jax.dtypes.prng_key)
-            leaves[position] = (jnp if is_key else xp).broadcast_to(array, batch + array.shape)
+            whole = (jnp if is_key else xp).broadcast_to(array, batch + array.shape)
+            # NumPy's view is read-only, and a model may update its statistics when it is called.
+            if isinstance(whole, np.ndarray) and (not batch or whole.nbytes <= _MOST_COPIED):
+                whole = whole.copy()
+            leaves[position] = whole
         leaves |= {leaf.position: value for leaf, value in zip(self.searched, values, strict=True)}
         if xp is np:  # many libraries refuse an array of no dimensions where they want a number
             leaves |= {i: leaves[i][()] for i in self.scalars if hasattr(leaves[i], "shape")}
-        return self.treedef.unflatten(leaves[i] for i in range(len(leaves)))
+        return self.written.unflatten(leaves[i] for i in range(len(leaves)))
 
     @property
     def _is_flat_vector(self) -> bool:
@@ -167,15 +181,28 @@ class Layout:
         )
         for reading in readings:
             try:
-                return reading()
+                result = reading()
             except (TypeError, ValueError):
                 continue
+            if reading is readings[1] and xp is np and not ordered.is_sorted(self.written):
+                self._warn_of_the_order(name, result)
+            return result
         shapes = [leaf.shape for leaf in self.searched]
         raise ValueError(
             f"{name} does not fit the solution, whose leaves have shapes {shapes}: it has "
             f"{jax.tree.map(np.shape, as_solution(value))}. Pass a number, {self.size} numbers, "
             "or a pytree like x0."
         )
+
+    def _warn_of_the_order(self, name: str, vector: np.ndarray) -> None:
+        """A flat vector was given, which the user may have listed as the dicts were written."""
+        if len(np.unique(vector)) > 1:
+            warnings.warn(
+                f"{name} is a flat vector, which is read with the keys of the solution's dicts "
+                f"sorted ({', '.join(self.names()):.80}). To be sure, pass a pytree like x0.",
+                RuntimeWarning,
+                stacklevel=1,
+            )
 
     def round_like_leaves(self, flat: Any, towards: float | None = None) -> Any:
         """Round each coordinate to its leaf's dtype: to the nearest, or towards ±inf."""

@@ -6,18 +6,25 @@ import math
 import os
 import re
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 
-from evojax_robust.core.layout import Layout
+from evojax_robust.core import devices
+
+if TYPE_CHECKING:
+    from evojax_robust.core.layout import Layout
 
 _PROCESS, _CGROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
 
 #: Fewer bytes than this are not worth asking the system about.
 _SMALL = 1e8
+#: Setting up a search holds about so many bytes for each coordinate: the bounds, steps and start.
+_COORDINATE_BYTES = 48
+_COLLECTOR = threading.Lock()
 
 
 class TooLargeError(ValueError):
@@ -58,10 +65,13 @@ def on_host(whole: bool = False) -> Room:
 
 
 def on_device(whole: bool = False) -> Room:
-    """The memory of the default device; on CPU, that of the host."""
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
-        return Room(limit, "on the device")
-    return on_host(whole)
+    """What is free on the fullest device in use, or the `whole` of it; on CPU, as `on_host`."""
+    rooms = [
+        Room(stats["bytes_limit"] - (0 if whole else stats.get("bytes_in_use", 0)), "on the device")
+        for device in devices.in_use()
+        if (stats := device.memory_stats() or {}).get("bytes_limit")
+    ]
+    return min(rooms) if rooms else on_host(whole)
 
 
 def require(
@@ -75,7 +85,7 @@ def require(
         )
 
 
-def require_population(name: str, members: int, layout: Layout) -> None:
+def require_population(name: str, members: int, layout: "Layout") -> None:
     """Refuse the hyperparameter `name` if its members' coordinates alone cannot fit."""
     needed = members * layout.size * layout.dtype.itemsize
     if needed > _SMALL:  # a grid asks this for every point
@@ -83,17 +93,29 @@ def require_population(name: str, members: int, layout: Layout) -> None:
         require(needed, subject, f"Lower {name}, or the dimension.")
 
 
+def require_coordinates(count: int) -> None:
+    """Refuse a solution of so many numbers if a search for it could not even be set up."""
+    remedy = "Check the shapes in x0 and bounds, and search fewer."
+    require(count * _COORDINATE_BYTES, f"A solution of {count:,} numbers", remedy, on_host)
+
+
+def program_bytes(program: jax.stages.Compiled) -> int:
+    """Those of a compiled program's buffers, which include the objective's; 0 if not known."""
+    if (use := program.memory_analysis()) is None:
+        return 0
+    passed = use.argument_size_in_bytes + use.output_size_in_bytes - use.alias_size_in_bytes
+    return passed + use.temp_size_in_bytes
+
+
 def require_program(program: jax.stages.Compiled) -> None:
-    """Refuse a compiled program whose buffers cannot fit. They include the objective's."""
-    if (use := program.memory_analysis()) is not None:
-        passed = use.argument_size_in_bytes + use.output_size_in_bytes - use.alias_size_in_bytes
-        require(
-            passed + use.temp_size_in_bytes,
-            "A generation, with its objective,",
-            "Lower the population or the dimension; or, if it is the objective that needs so much, "
-            "evaluate fewer members at once with batch_size.",
-            lambda: on_device(whole=True),  # what other trials hold now will be free by its turn
-        )
+    """Refuse a compiled program whose buffers cannot fit."""
+    require(
+        program_bytes(program),
+        "A generation, with its objective,",
+        "Lower the population or the dimension; or, if it is the objective that needs so much, "
+        "evaluate fewer members at once with batch_size.",
+        lambda: on_device(whole=True),  # what other trials hold now will be free by its turn
+    )
 
 
 def ran_out(error: BaseException) -> bool:
@@ -106,13 +128,15 @@ def ran_out(error: BaseException) -> bool:
 @contextlib.contextmanager
 def without_collection() -> Iterator[None]:
     """For making many lasting objects, which would set off walks through all of JAX's caches."""
-    was_enabled = gc.isenabled()
-    gc.disable()
+    with _COLLECTOR:  # or a thread could disable it just after another has enabled it for good
+        was_enabled = gc.isenabled()
+        gc.disable()
     try:
         yield
     finally:
         if was_enabled:
-            gc.enable()
+            with _COLLECTOR:
+                gc.enable()
 
 
 def _held() -> dict[str, int]:

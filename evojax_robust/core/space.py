@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from evojax_robust.core import masks, ranking, samplers
+from evojax_robust.core import masks, memory, ordered, ranking, samplers
 from evojax_robust.core.bounds import Box, Pairs, as_box, template, warn_of_idle_bounds
 from evojax_robust.core.coding import Coded, is_space
 from evojax_robust.core.lattice import Lattice
@@ -132,7 +132,7 @@ def first_solution(x0: PyTree) -> PyTree:
     if not isinstance(x0, Population):
         return as_solution(x0)
     members = _members(x0)
-    return jax.tree.map(lambda a: a[0] if hasattr(a, "shape") else a, members)
+    return ordered.tree_map(lambda a: a[0] if hasattr(a, "shape") else a, members)
 
 
 def prepare(
@@ -231,6 +231,7 @@ def _flatten_start(layout: Layout, x0: PyTree) -> tuple[Any, Any]:
         return layout.flatten(x0)[None], None
     members = _members(x0)
     size = len(jax.tree.leaves(members)[layout.searched[0].position])
+    memory.require_population("len(Population.x)", size, layout)
     if x0.fitness is not None and np.shape(x0.fitness) != (size,):
         raise ValueError(
             f"Population.fitness must have shape ({size},), one value for each member; "

@@ -77,6 +77,14 @@ class State(Generic[Search]):
         """After a warm start whose best point this is."""
         return self.replace(scored=jnp.ones((), bool), best=best, best_cost=cost)
 
+    def refunded(self, evaluations: Array) -> Self:
+        """With so many fewer evaluations counted, also by the search that it wraps."""
+        search: Any = self.search
+        if isinstance(inner := getattr(search, "inner", None), State):
+            search = search._replace(inner=inner.refunded(evaluations))
+        left = self.evaluations - evaluations.astype(self.evaluations.dtype)
+        return self.replace(evaluations=left, search=search)
+
     def replace(self, **changes: Any) -> Self:
         """A copy with other values in the named fields."""
         return dataclasses.replace(self, **changes)
@@ -106,6 +114,7 @@ class Traits(NamedTuple):
     repeats: bool = False  # it may want more than one observation of a row
     first_repeats: int = 1  # observations of each row in the first generation
     min_feasibility: ArrayLike | None = None  # α, if it handles a chance constraint
+    remembers: bool = False  # a plain objective's earlier values may stand in for new calls
 
 
 class Facts(NamedTuple):

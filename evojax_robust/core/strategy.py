@@ -139,7 +139,13 @@ class Strategy(abc.ABC, Generic[Search]):
         """Propose a population: a pytree like `x0` with a leading axis, inside the bounds.
 
         Pass the returned state to `tell`. Its `repeats` says how often to observe each row.
+        A state holds one population, so tell its values before you ask again.
         """
+        if not is_traced(state.awaiting) and np.any(state.awaiting):
+            raise ValueError(
+                "This state is waiting for the values of its latest ask, and another ask would "
+                "replace those points. Call tell first; to discard the points, tell NaN for each."
+            )
         state = self._checked_ask(state)
         return state.space.layout.unflatten(state._points), state
 

@@ -5,16 +5,23 @@ code and datasets get: for an option that is no number, its index. Its *own* for
 """
 
 import abc
+import contextlib
 import dataclasses
+import functools
+import math
 import numbers
-from collections.abc import Sequence
+import types
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from evojax_robust.core import checks
+from evojax_robust.core import checks, memory
 from evojax_robust.core.pytree import is_traced
+
+#: Each option is a coordinate of its own, so no search could use more than this.
+_MOST_OPTIONS = 10**6
 
 
 class Variable(abc.ABC):
@@ -177,10 +184,10 @@ class Choice(Variable):
     """One of some options, which have no order, as a variable in `bounds`.
 
     With `jit=False`, and in `x0` and results, it is the option itself. Under `jit`, and from `ask`,
-    it is the option if all of them are numbers, and otherwise its index.
+    it is the option if all of them are unequal numbers, and otherwise its index.
 
     Args:
-        options: A list of any objects, none of them twice.
+        options: A list of any objects, none of them twice. 1, 1.0 and True count as different.
         shape: That of an array of such variables.
     """
 
@@ -192,12 +199,24 @@ class Choice(Variable):
             raise TypeError(
                 f"options must be a list, as in Choice(['rbf', 'poly']); got {self.options!r:.80}."
             )
-        vars(self).update(options=tuple(self.options), shape=_checked_shape(self.shape))
-        if not self.options:
+        fix = "for a range of numbers use er.Integer or er.Real"
+        options = tuple(checks.listed("options", self.options, _MOST_OPTIONS, fix))
+        vars(self).update(options=options, shape=_checked_shape(self.shape))
+        if not options:
             raise ValueError("options is empty: give Choice at least one.")
-        for place, option in enumerate(self.options):
-            if self._index(option) != place:
+        memory.require_coordinates(math.prod(self.shape) * max(self._scores, 1))
+        earlier: dict[Hashable, list[Any]] = {}
+        for option in options:
+            alike = earlier.setdefault(_bucket(option), [])
+            if any(_is_same(option, other) for other in alike):
                 raise ValueError(f"options has {option!r:.80} twice: give Choice each one once.")
+            alike.append(option)
+            if _holds_variable(option, set()):
+                raise ValueError(
+                    f"The option {option!r:.80} holds a variable, which would not be searched. "
+                    "Put the variable in bounds beside the Choice, and ignore it for the other "
+                    "options."
+                )
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Choice) or self._kinds != other._kinds:
@@ -207,15 +226,18 @@ class Choice(Variable):
     def __hash__(self) -> int:
         return hash(self._kinds)
 
-    @property
+    @functools.cached_property
     def _kinds(self) -> tuple[Any, ...]:
         return self.shape, *map(type, self.options)
 
-    @property
+    @functools.cached_property
     def _is_numeric(self) -> bool:
-        return all(isinstance(option, numbers.Real | np.bool_) for option in self.options)
+        """Whether the options are numbers that a float64 tells apart, unlike 1 and 1.0."""
+        if not all(isinstance(option, numbers.Real | np.bool_) for option in self.options):
+            return False
+        return len(set(map(float, self.options))) == len(self.options)
 
-    @property
+    @functools.cached_property
     def _table(self) -> np.ndarray:
         """The number of each option."""
         return np.array(self.options) if self._is_numeric else np.arange(len(self.options))
@@ -236,9 +258,22 @@ class Choice(Variable):
     def _decoded(self, xp: Any, coordinates: Any) -> Any:
         index = xp.argmax(coordinates, -1) if self._scores else (coordinates > 0.5).astype(int)
         table = self._table
-        if xp is not np and (table.dtype.kind == "f" or np.any(table != table.astype(np.int32))):
-            table = table.astype(coordinates.dtype)
-        return xp.asarray(table)[index]
+        return xp.asarray(table if xp is np else self._traced_table(coordinates.dtype))[index]
+
+    def _traced_table(self, dtype: np.dtype) -> np.ndarray:
+        """`_table` in a type that JAX has. Real numbers are rounded to `dtype`, integers never."""
+        if not all(isinstance(option, numbers.Integral | np.bool_) for option in self._table):
+            return self._table.astype(dtype)
+        for kind in self._table.dtype, np.uint32, np.int64, np.uint64:
+            if kind != np.object_:
+                with contextlib.suppress(OverflowError):
+                    return np.array(self._table.tolist(), jax.dtypes.canonicalize_dtype(kind))
+        if (rounded := self._table.astype(dtype)).tolist() == self._table.tolist():
+            return rounded
+        raise ValueError(
+            f"{self!r:.90} has an integer that JAX cannot hold here: pass dtype='float64' if it "
+            "has at most 64 bits, or else jit=False."
+        )
 
     def _number(self, name: str, value: Any, ndim: int) -> np.ndarray:
         if ndim:
@@ -261,12 +296,53 @@ class Choice(Variable):
         return (np.array(self.options) if is_alike else np.fromiter(self.options, object))[index]
 
     def _index(self, value: Any) -> int | None:
-        return next((i for i, option in enumerate(self.options) if _is_same(value, option)), None)
+        """That of the option that equals `value`; among several, of the one of its kind."""
+        equal = [i for i, option in enumerate(self.options) if _is_same(value, option)]
+        return min(equal, key=lambda i: _kind(self.options[i]) != _kind(value), default=None)
 
     def _nearest(self, xp: Any, number: Any) -> Any:
-        with np.errstate(invalid="ignore"):  # an infinite option is NaN from itself
-            gaps = xp.abs(_along_last(xp, number.astype(float), self._table.astype(float)))
-        return xp.argmin(xp.nan_to_num(gaps), -1)
+        table, number = self._table.astype(float), number.astype(float)
+        with np.errstate(invalid="ignore"):
+            gaps = xp.abs(_along_last(xp, number, table))
+        # An infinite option is NaN from itself, and the option NaN is NaN from everything.
+        are_alike = _along_last(xp, xp.isnan(number).astype(float), np.isnan(table)) == 0
+        return xp.argmin(xp.where(are_alike, xp.nan_to_num(gaps), np.inf), -1)
+
+
+def _kind(option: Any) -> Any:
+    """What tells equal options apart: to many libraries 1, 1.0 and True mean different things."""
+    if isinstance(option, list | tuple):
+        return tuple(map(_kind, option))
+    if isinstance(option, Mapping):
+        return frozenset((key, _kind(value)) for key, value in option.items())
+    if isinstance(option, bool | int | float):
+        return "b" if isinstance(option, bool) else "i" if isinstance(option, int) else "f"
+    return getattr(getattr(option, "dtype", None), "kind", "").replace("u", "i").strip("US")
+
+
+def _bucket(option: Any) -> Hashable:
+    """Equal for two options that are the same, so that not every pair has to be compared."""
+    try:
+        return _kind(option), hash(option)
+    except TypeError:
+        return _kind(option)
+
+
+def _holds_variable(option: Any, seen: set[int]) -> bool:
+    if isinstance(option, Variable):
+        return True
+    if id(option) in seen or isinstance(option, type | types.ModuleType | str | numbers.Number):
+        return False
+    seen.add(id(option))
+    if isinstance(option, functools.partial):
+        parts: Any = option.args, option.keywords
+    elif isinstance(option, Mapping):
+        parts = option.values()
+    elif isinstance(option, list | tuple | set | frozenset):
+        parts = option
+    else:
+        parts = [getattr(option, "__dict__", None)]
+    return any(_holds_variable(part, seen) for part in parts if part is not None)
 
 
 def _is_same(first: Any, second: Any) -> bool:
@@ -302,6 +378,7 @@ def _side(kind: str, name: str, value: Any, missing: float) -> np.ndarray:
     if is_traced(value):
         raise TypeError(f"The {name} of {kind} cannot be traced: pass a number, or use Box.")
     value = missing if value is None else value
+    memory.require_coordinates(getattr(value, "size", 1))
     checks.values(f"The {name} of {kind}", value, lambda v: ~np.isnan(v), "a number or None")
     return np.asarray(value)
 
@@ -311,4 +388,6 @@ def _hashable(side: np.ndarray) -> Any:
 
 
 def _checked_shape(shape: Any) -> tuple[int, ...]:
-    return tuple(checks.count("shape", size) for size in (shape if np.iterable(shape) else [shape]))
+    sizes = tuple(checks.count("shape", n) for n in (shape if np.iterable(shape) else [shape]))
+    memory.require_coordinates(math.prod(sizes))
+    return sizes

@@ -16,6 +16,7 @@ from evojax_robust.core.layout import PyTree
 from evojax_robust.core.space import Population
 from evojax_robust.core.strategy import Strategy
 from evojax_robust.engine import defaults
+from evojax_robust.engine.context import one_run
 from evojax_robust.engine.device.records import RecordArgument
 from evojax_robust.engine.host import driver
 from evojax_robust.engine.host.collector import Collector
@@ -65,6 +66,7 @@ class Result:
     strategy: Any = None
 
 
+@one_run()
 def minimize(
     objective: Callable[..., Any] | Problem,
     x0: PyTree = None,
@@ -128,6 +130,9 @@ def minimize(
             every 100 generations. A true return value stops the run.
         progress: Whether to show a progress bar; by default, on a terminal.
         checkpoint: A folder in which the run is saved as it goes. The same call goes on from there.
+
+    Raises:
+        KeyboardInterrupt: On Ctrl-C. Its attribute `result` is the `Result` so far, or None.
     """
     began, folder = time.monotonic(), as_folder("checkpoint", checkpoint)
     driver.require_stops(callback, seconds)

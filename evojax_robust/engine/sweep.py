@@ -20,6 +20,7 @@ from evojax_robust.core.coding import is_space
 from evojax_robust.core.layout import PyTree
 from evojax_robust.core.memory import without_collection
 from evojax_robust.core.strategy import require_strategy
+from evojax_robust.engine.context import one_run
 from evojax_robust.engine.device import records
 from evojax_robust.engine.device.records import RecordArgument
 from evojax_robust.engine.host import driver, processes
@@ -30,6 +31,7 @@ from evojax_robust.engine.results.trials import TrialResults
 from evojax_robust.engine.spec import grid as grids
 from evojax_robust.engine.spec import sizing
 from evojax_robust.engine.spec.budget import Budget
+from evojax_robust.engine.spec.grid import MOST_COMBINATIONS
 from evojax_robust.engine.spec.groups import Group, numbers_by_kind, require_records
 from evojax_robust.engine.spec.jobs import Job
 from evojax_robust.engine.spec.problems import TracedProblem, as_problem
@@ -41,9 +43,8 @@ from evojax_robust.problems.problem import Problem
 if TYPE_CHECKING:
     import xarray
 
-MOST_COMBINATIONS = 100_000
 
-
+@one_run()
 def sweep(
     strategies: Any,
     problems: Any,

@@ -94,3 +94,5 @@ class EvoJAXSolver:
 
     def _resume(self, state: State[Any]) -> None:
         self._state, self._population, self._scores = state, None, []
+        if state.awaiting:  # it was saved between an ask and its tell
+            self._population = state.space.layout.unflatten(state._points)

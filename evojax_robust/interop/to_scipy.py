@@ -2,20 +2,20 @@
 
 import functools
 import inspect
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from evojax_robust.core import checks
+from evojax_robust.core.bounds import Box, as_box
 from evojax_robust.core.functions.arguments import Bound
-from evojax_robust.core.kernels import dot
-from evojax_robust.core.state import Constraint
 from evojax_robust.core.strategy import Strategy, require_strategy
 from evojax_robust.engine.minimize import Result, minimize
 from evojax_robust.interop.integrality import with_integers
+from evojax_robust.interop.scipy_constraints import constrained
 from evojax_robust.problems.problem import Problem
 from evojax_robust.strategies import Constrained
 
@@ -42,6 +42,8 @@ _ENDINGS = {
 
 #: A population has converged if the standard deviation of its values is below this, relatively.
 _CONVERGED = 1e-8
+#: For so many evaluations for each coordinate, the best value must stay within `tol`.
+_PATIENCE = 50
 
 
 def scipy_method(
@@ -49,11 +51,14 @@ def scipy_method(
 ) -> Callable[..., Any]:
     """A `method=` for `scipy.optimize.minimize` that searches with `strategy`.
 
-    It honours `args`, `bounds`, `constraints` and `callback`, and ignores derivatives. `options`
-    may hold `maxiter`, `maxfev`, `seconds`, `disp`, `target`, `seed`, `executor`, `dtype` and
-    `jit`; the objective is called as plain Python unless `jit` is true. `tol` ends the search once
-    the best and the median value of the population are that close. Any other option is ignored,
-    with an `OptimizeWarning`. As in SciPy, a search that runs into a limit is no `success`.
+    It honours `args`, `bounds`, `constraints` with their `keep_feasible`, and `callback`, and
+    ignores derivatives. `options` may hold `maxiter`, `maxfev`, `seconds`, `disp`, `target`,
+    `seed`, `executor`, `dtype` and `jit`; the objective is called as plain Python unless `jit` is
+    true. Any other option is ignored, with an `OptimizeWarning`. As in SciPy, a search that runs
+    into a limit is no `success`.
+
+    `tol` ends the search once the population's median value has come that close to the best, and
+    the best has then gained no more than that in 50 evaluations for each coordinate.
 
     `integrality`, here or in `options`, has a truth value for each coordinate that says whether it
     is an integer, as in `scipy.optimize.differential_evolution`.
@@ -83,29 +88,26 @@ def scipy_method(
             message = f"Unknown solver option {name!r} is ignored. {checks.suggest(name, _OPTIONS)}"
             warnings.warn(message, OptimizeWarning, stacklevel=3)
         options = {"jit": False} | {_RENAMED.get(name, name): v for name, v in options.items()}
-        inequality, equality = _constraints(constraints)
-        problem = Problem(Bound(fun, args), bounds, x0, inequality=inequality, equality=equality)
+        box, x0 = _box_and_start(bounds, x0)
+        problem = constrained(Problem(Bound(_value_only(fun, jac), args), box, x0), constraints)
         as_vector: Callable[[Any], Any] = np.asarray
         if integrality is not None and np.any(integrality):
             problem, as_vector = with_integers(problem, integrality)
         chosen = strategy
-        if (inequality or equality) and strategy and not isinstance(strategy, Constrained):
+        has_constraints = problem.inequality or problem.equality
+        if has_constraints and strategy and not isinstance(strategy, Constrained):
             chosen = Constrained(strategy)
-
-        def is_flat(result: Result) -> bool:
-            fitness = np.sort(result.population.fitness[~np.isnan(result.population.fitness)])
-            finite = len(fitness) > 1 and np.isfinite(fitness[len(fitness) // 2])
-            return tol is not None and finite and fitness[len(fitness) // 2] - fitness[0] <= tol
+        tolerance = _Tolerance(tol, len(x0))
 
         def watch(result: Result) -> bool:
             now = OptimizeResult(x=as_vector(result.x), fun=result.fun)
-            return (callback is not None and _stops(callback, now)) or is_flat(result)
+            return (callback is not None and _stops(callback, now)) or tolerance.note(result)
 
         watched = callback is not None or tol is not None
         limited = any(options.get(name) is not None for name in _LIMITS)
         options["record"] = None if limited else "diversity_fitness"
         result = minimize(problem, strategy=chosen, callback=watch if watched else None, **options)
-        converged = result.status == "callback" and is_flat(result)
+        converged = result.status == "callback" and tolerance.is_met
         if result.status == "generations" and not limited:
             converged = _converged_on_the_way(result)
         code, message = _ENDINGS["converged" if converged else result.status]
@@ -120,6 +122,56 @@ def scipy_method(
         )
 
     return method
+
+
+def _box_and_start(bounds: Any, x0: np.ndarray) -> tuple[Box | None, np.ndarray]:
+    """As in SciPy's own methods, one pair may stand for all, and x0 is moved into the bounds."""
+    if bounds is None:
+        return None, x0
+    box = as_box(bounds)
+    lower, upper = (
+        np.where(np.equal(side, None), missing, side).astype(float).ravel()  # type: ignore[call-overload]
+        for side, missing in ((box.lower, -np.inf), (box.upper, np.inf))
+    )
+    if not {len(lower), len(upper)} <= {1, len(x0)} or not np.all(lower <= upper):
+        return box, x0  # which `minimize` refuses, with the reason
+    return Box(lower, upper), np.clip(x0, lower, upper).astype(np.result_type(x0, np.float32))
+
+
+def _value_only(fun: Any, jac: Any) -> Callable[..., Any]:
+    """For `jac=True` SciPy wraps the objective in a cache, which cannot be traced or shared."""
+    if getattr(jac, "__self__", None) is fun and type(fun).__name__ == "MemoizeJac":
+        return functools.partial(_first, fun.fun)
+    return fun
+
+
+def _first(function: Callable[..., Any], *arguments: Any) -> Any:
+    return function(*arguments)[0]
+
+
+class _Tolerance:
+    """Whether a search has converged to within `tol`.
+
+    A population can be flat by chance, as along an axis that has no effect yet. So the best value
+    must then stay within `tol` for many more evaluations.
+    """
+
+    def __init__(self, tol: float | None, size: int) -> None:
+        self._tol, self._patience = tol, _PATIENCE * size
+        self._flat_value, self._flat_since, self.is_met = -math.inf, math.inf, False
+
+    def note(self, result: Result) -> bool:
+        """Take in the result so far, and return `is_met`."""
+        if self._tol is None:
+            return False
+        if result.fun < self._flat_value - self._tol:
+            self._flat_since = math.inf
+        fitness = np.sort(result.population.fitness[~np.isnan(result.population.fitness)])
+        median = fitness[len(fitness) // 2] if len(fitness) > 1 else math.inf
+        if self._flat_since == math.inf and median < math.inf and median - result.fun <= self._tol:
+            self._flat_value, self._flat_since = result.fun, result.evaluations
+        self.is_met = result.evaluations >= self._flat_since + self._patience
+        return self.is_met
 
 
 def _converged_on_the_way(result: Result) -> bool:
@@ -148,40 +200,3 @@ def _stops(callback: Callable[..., Any], now: Any) -> bool:
     except StopIteration:
         return True
     return False
-
-
-def _constraints(given: Any) -> tuple[Constraint, Constraint]:
-    """SciPy's dicts, `LinearConstraint`s and `NonlinearConstraint`s as g ≤ 0 and h = 0."""
-    parts = [_bounded(c) for c in (given if isinstance(given, list | tuple) else [given]) if c]
-
-    def rows(equal: bool, x: Any) -> list[Any]:
-        found = []
-        for function, lower, upper in parts:
-            value = (np if isinstance(x, np.ndarray) else jnp).asarray(function(x)).ravel()
-            lower, upper = (np.broadcast_to(side, value.shape) for side in (lower, upper))
-            wanted = (lower == upper) == equal
-            below, above = wanted & np.isfinite(lower), wanted & np.isfinite(upper) & (not equal)
-            found += [lower[below] - value[below], value[above] - upper[above]]
-        return found
-
-    equal = [np.ravel(np.equal(lower, upper)) for _, lower, upper in parts]
-    has = any(not e.all() for e in equal), any(e.any() for e in equal)
-    inequality, equality = (functools.partial(rows, kind) for kind in (False, True))
-    return inequality if has[0] else None, equality if has[1] else None
-
-
-def _bounded(constraint: Any) -> tuple[Callable[[Any], Any], Any, Any]:
-    """A constraint as lower ≤ function(x) ≤ upper."""
-    if isinstance(constraint, dict):
-        kind = str(constraint.get("type")).lower()
-        checks.choice("constraint type", kind, ("eq", "ineq"))
-        function = Bound(constraint["fun"], constraint.get("args", ()))
-        return function, 0.0, 0.0 if kind == "eq" else np.inf
-    if hasattr(constraint, "A"):
-        matrix = constraint.A.toarray() if hasattr(constraint.A, "toarray") else constraint.A
-        return functools.partial(_product, np.asarray(matrix)), constraint.lb, constraint.ub
-    return constraint.fun, constraint.lb, constraint.ub
-
-
-def _product(matrix: np.ndarray, x: Any) -> Any:
-    return np.matmul(matrix, x) if isinstance(x, np.ndarray) else dot(matrix, x)

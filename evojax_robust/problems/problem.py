@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from evojax_robust.core import checks
+from evojax_robust.core import checks, ordered
 from evojax_robust.core.layout import PyTree, as_solution
 
 #: The fields that, like `fn`, are functions of a solution.
@@ -66,7 +66,7 @@ class Problem:
         arguments = (as_solution(x), key) if self.stochastic else (as_solution(x),)
         if not self.vectorized:
             return self.fn(*arguments)
-        batch = jax.tree.map(lambda a: a[None] if hasattr(a, "shape") else a, arguments)
+        batch = ordered.tree_map(lambda a: a[None] if hasattr(a, "shape") else a, arguments)
         return jax.tree.map(lambda a: a.reshape(-1)[0] if a.size == 1 else a, self.fn(*batch))
 
 

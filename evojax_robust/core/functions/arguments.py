@@ -1,5 +1,6 @@
 """The user's `args`, which follow the solution in calls of the objective and the constraints."""
 
+import collections
 import dataclasses
 import functools
 import inspect
@@ -10,6 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from evojax_robust.core import devices, memory, ordered
 from evojax_robust.core.pytree import is_iterable_leaf
 
 #: More plain numbers than this, as in a long list, would make too many arguments for a program.
@@ -49,15 +51,16 @@ class Arguments:
 
         What is not data stays as it is, so that it can be a size, or go into NumPy or a branch.
         """
-        leaves, structure = jax.tree.flatten(self.given, is_iterable_leaf)
-        kinds = [_kind(leaf) for leaf in leaves]
+        leaves = jax.tree.leaves(self.given, is_whole)
+        structure = ordered.structure(self.given, is_whole)
+        kinds, home = [_kind(leaf) for leaf in leaves], devices.holding(leaves)
         choices = [("array", "float", "int"), ("array", "float"), ("array",), ()]
         if kinds.count("float") + kinds.count("int") > _MOST_NUMBERS:
             del choices[:2]
         wanted = (tuple(i for i, kind in enumerate(kinds) if kind in own) for own in choices)
         for places in dict.fromkeys(wanted):
             for place in set(places) - set(self._placed):
-                self._placed[place] = on_device(leaves[place])
+                self._placed[place] = devices.moved(on_device(leaves[place]), home)
             joined = functools.partial(_joined, structure, leaves, places)
             yield Split(self.given, [self._placed[place] for place in places], joined)
 
@@ -73,9 +76,21 @@ class Bound:
         return self.function(*arguments, *self.args)
 
 
+def is_whole(node: Any) -> bool:
+    """An `is_leaf` for `args`. JAX cannot flatten a dict whose keys cannot be sorted."""
+    if type(node) in (dict, collections.defaultdict):
+        try:
+            sorted(node)
+        except TypeError:
+            return True
+    return is_iterable_leaf(node)
+
+
 def on_device(value: Any) -> Array:
     """`value` as a JAX array, which a later change to a NumPy array does not reach."""
     if isinstance(value, np.ndarray):
+        subject, remedy = f"A copy of the data of shape {value.shape}", "Pass less of it."
+        memory.require(value.nbytes, subject, remedy)
         value = _aligned_copy(value, jax.dtypes.canonicalize_dtype(value.dtype.newbyteorder("=")))
     with jax.core.eval_context():
         return jax.device_put(value)

@@ -5,7 +5,6 @@ the argument's type.
 """
 
 import time
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -56,12 +55,7 @@ def values(
     function: Callable[..., Any], example: Example, convert: Callable[[Any], Any] = lambda a: a
 ) -> np.ndarray | Exception:
     """The flat result of a plain call, or what that raised."""
-    with (
-        warnings.catch_warnings(action="ignore"),
-        np.errstate(all="ignore"),
-        precision.user_code(),
-        jax.core.eval_context(),
-    ):
+    with np.errstate(all="ignore"), precision.user_code(), jax.core.eval_context():
         try:
             return flat(jax.tree.leaves(function(*jax.tree.map(convert, example))))
         except Exception as error:

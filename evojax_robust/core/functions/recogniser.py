@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import itertools
+import re
 import warnings
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
@@ -11,13 +12,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from evojax_robust.core import precision
 from evojax_robust.core.functions import closures, options, plain_call
-from evojax_robust.core.functions.arguments import NO_ARGUMENTS, Arguments, Bound, Split
+from evojax_robust.core.functions.arguments import NO_ARGUMENTS, Arguments, Bound, Split, is_whole
 from evojax_robust.core.functions.called_back import CalledBack
 from evojax_robust.core.functions.recent import Recent
 from evojax_robust.core.functions.traced import Example, Traced
 from evojax_robust.core.layout import Layout
-from evojax_robust.core.pytree import is_iterable_leaf, is_traced, is_tracing_failure
+from evojax_robust.core.pytree import is_traced, is_tracing_failure
 from evojax_robust.core.space import Space
 
 Recognised = Traced | CalledBack
@@ -118,6 +120,12 @@ class Recogniser:
             traced = Traced(with_args, examples, split.data)
         except Exception as error:
             if not is_tracing_failure(error):
+                if isinstance(error, TypeError) and _mixes_precisions(error):
+                    raise TypeError(
+                        f"{_capital(subject)} mixes 32-bit and 64-bit types. The search is in "
+                        "64-bit mode, as it is for a float64 x0 or none. For code that was written "
+                        f"for 32 bits, pass dtype='float32'. JAX says: {error}"
+                    ) from error
                 raise
             raise UntraceableError(
                 f"JAX cannot trace {subject} ({type(error).__name__}). Write it with jax.numpy "
@@ -199,22 +207,17 @@ def _surroundings(
 
 def _require_faithful(subject: str, source: Any, function: Bound, traced: Traced) -> None:
     # Other arrays need no new check. Another integer may, since Python's never overflow.
-    leaves = jax.tree.leaves(function.args, is_iterable_leaf)
+    leaves = jax.tree.leaves(function.args, is_whole)
     integers = [leaf for leaf in leaves if isinstance(leaf, int)]
     reads = *closures.digests(source).items(), *integers
     key = traced.closure_digest, reads, _flat_digest(traced.examples[-1])
     if _FAITHFUL.get(key):  # a plain call may compile a loop of the user's anew each time
         return
     with closures.read_only((source, function.args)):
-        if name := options.ignored_choice(traced, function):
-            raise ValueError(
-                f"Under jit {subject} gets the index of the choice {name!r}, but seems to expect "
-                "the option itself, and so would ignore it. Compare it with 0, 1 and so on, or "
-                "pass jit=False."
-            )
+        is_clear = options.check(subject, traced, function)
     found = plain_call.difference(traced, function, (source, function.args))
     if found is None:
-        _FAITHFUL.put(key, True)
+        _FAITHFUL.put(key, is_clear)
     elif found.certain:
         raise UntraceableError(
             f"{_capital(subject)} {found.text}, as if an `except` had swallowed the error that "
@@ -227,6 +230,11 @@ def _require_faithful(subject: str, source: Any, function: Bound, traced: Traced
             RuntimeWarning,
             stacklevel=1,
         )
+
+
+def _mixes_precisions(error: Exception) -> bool:
+    sizes = set(re.findall(r"(?:int|float|\b[fiu])(32|64)\b", str(error)))
+    return precision.is_x64() and len(sizes) == 2
 
 
 def _flat_digest(example: Example) -> int:

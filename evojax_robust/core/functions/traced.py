@@ -11,9 +11,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import Literal
 
-from evojax_robust.core import precision
+from evojax_robust.core import devices, precision
+from evojax_robust.core.functions import programs
 from evojax_robust.core.functions.arguments import on_device
 from evojax_robust.core.functions.closures import on_host
 from evojax_robust.core.functions.hoisting import is_large, shape_of, with_data_outermost
@@ -43,7 +44,9 @@ class Traced:
         self._jaxpr, self._shapes = closed.jaxpr, jax.tree.leaves(shapes)
         self._own = len(closed.consts)  # so many of its constants are closed over, and not passed
         self._is_data = [*map(is_large, closed.consts), *[True] * len(passed)]
-        self._constants = [*(c if is_large(c) else _snapshot(c) for c in closed.consts), *passed]
+        constants = [*(c if is_large(c) else _snapshot(c) for c in closed.consts), *passed]
+        self._device = devices.holding(constants)  # where it is tried
+        self._constants = [devices.moved(constant, self._device) for constant in constants]
         self._is_ref = [isinstance(c, jax.Ref) and not is_traced(c) for c in closed.consts]
         effects = {type(effect).__name__ for effect in closed.effects}
         self.writes = any(self._is_ref) and bool(effects & {"WriteEffect", "AccumEffect"})
@@ -98,7 +101,8 @@ class Traced:
     def at(self, example: Example) -> list[np.ndarray]:
         """The leaves of its result for concrete arguments."""
         with jax.enable_x64(self._x64), jax.core.eval_context():
-            results = _compiled(self.without_data)(self._constants, jax.tree.leaves(example))
+            program = _compiled(self.without_data, self._device)
+            results = program(self._constants, jax.tree.leaves(example))
         return [on_host(result) for result in results]
 
     def step_by_step(self, example: Example) -> list[np.ndarray]:
@@ -109,20 +113,21 @@ class Traced:
 
     @property
     def flops(self) -> float:
-        """XLA's estimate for one call."""
-        return (self._lowered.cost_analysis() or {}).get("flops", 0.0)
+        """An estimate for one call: XLA's, which only a CPU gives before compiling, or a count."""
+        estimate = self._lowered.cost_analysis()
+        return programs.count_flops(self._jaxpr) if estimate is None else estimate.get("flops", 0.0)
 
     @functools.cached_property
     def has_loop(self) -> bool:
         """Whether `flops` may be far too low."""
-        return has_loop(self._jaxpr)
+        return programs.has_loop(self._jaxpr)
 
     @functools.cached_property
     def rounding(self) -> float:
         """The machine epsilon of the coarsest floating-point type that it computes in."""
         dtypes = {
             getattr(variable.aval, "dtype", np.dtype(int))
-            for jaxpr, _ in _programs(self._jaxpr, ())
+            for jaxpr, _ in programs.nested(self._jaxpr, ())
             for equation in jaxpr.eqns
             for variable in equation.outvars
         }
@@ -134,7 +139,7 @@ class Traced:
         """A digest of its operations and shapes. Where that is equal, `constants` pair off."""
         names = [
             (equation.primitive.name, [isinstance(v, Literal) for v in equation.invars])
-            for jaxpr, _ in _programs(self._jaxpr, ())
+            for jaxpr, _ in programs.nested(self._jaxpr, ())
             for equation in jaxpr.eqns
         ]
         shapes = [constant.shape for constant in self.constants()]
@@ -145,7 +150,7 @@ class Traced:
         return self._numbers(self._constants)
 
     def _numbers(self, outermost: Sequence[Any]) -> Iterator[np.ndarray]:
-        for jaxpr, constants in _programs(self._jaxpr, outermost):
+        for jaxpr, constants in programs.nested(self._jaxpr, outermost):
             operands = [v for equation in jaxpr.eqns for v in equation.invars] + [*jaxpr.outvars]
             literals = [operand.val for operand in operands if isinstance(operand, Literal)]
             yield from map(on_host, [*constants, *literals])
@@ -164,7 +169,8 @@ class Traced:
 
         constants = [jax.ShapeDtypeStruct(np.shape(c), c.dtype) for c in self._constants]
         constants[self._own :] = map(shape_of, self._constants[self._own :])
-        return jax.jit(evaluate, keep_unused=True).lower(constants, self._shapes)
+        with jax.default_device(self._device):
+            return jax.jit(evaluate, keep_unused=True).lower(constants, self._shapes)
 
     @functools.cached_property
     def digest(self) -> str | None:
@@ -185,7 +191,7 @@ class Traced:
 
 
 @functools.lru_cache(32)
-def _compiled(function: Traced) -> Any:
+def _compiled(function: Traced, _device: Any) -> Any:
     """For a few calls, so compiling is the larger cost."""
     return function._lowered.compile({"xla_backend_optimization_level": 0})
 
@@ -198,34 +204,8 @@ def _hashed(start: bytes, arrays: Iterable[np.ndarray]) -> str:
 
 
 def _snapshot(constant: Any) -> Any:
-    """A copy of what can be changed in place."""
+    """A copy of what can be changed in place, or is tied to a device."""
     if isinstance(constant, jax.Ref) and not is_traced(constant):
         with jax.core.eval_context():
-            return constant[...]
-    return constant.copy() if isinstance(constant, np.ndarray) else constant
-
-
-def has_loop(jaxpr: Jaxpr) -> bool:
-    """Whether a program has a loop, which may be long, or a call to Python."""
-    return has_operation(jaxpr, "while", "scan", "callback", "debug")
-
-
-def has_operation(jaxpr: Jaxpr, *words: str) -> bool:
-    """Whether the name of any operation in a program, or in those inside it, has one of `words`."""
-    names = {eqn.primitive.name for inner, _ in _programs(jaxpr, ()) for eqn in inner.eqns}
-    return any(word in name for name in names for word in words)
-
-
-def _programs(jaxpr: Jaxpr, constants: Sequence[Any]) -> Iterator[tuple[Jaxpr, Sequence[Any]]]:
-    """A program and those inside it, once each, with their constants."""
-    waiting, seen = [(jaxpr, constants)], set()
-    while waiting:
-        jaxpr, constants = waiting.pop()
-        yield jaxpr, constants
-        for equation in jaxpr.eqns:
-            for value in equation.params.values():
-                for inner in value if isinstance(value, tuple) else [value]:
-                    if isinstance(inner, ClosedJaxpr | Jaxpr) and id(inner) not in seen:
-                        seen.add(id(inner))
-                        program: Any = getattr(inner, "jaxpr", inner)
-                        waiting.append((program, getattr(inner, "consts", ())))
+            return devices.released(constant[...])
+    return constant.copy() if isinstance(constant, np.ndarray) else devices.released(constant)

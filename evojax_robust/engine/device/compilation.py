@@ -8,6 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from evojax_robust.core import devices
+
 
 class Effort(enum.IntEnum):
     """How hard a CPU's compiler works. Each level rounds in its own way."""
@@ -31,13 +33,12 @@ _QUICK_OPTIONS: dict[str, Any] = {
 }
 
 
-@functools.cache
 def jitted(
     function: Callable[..., Any], static: int, donate: int | None, one_core: bool, effort: Effort
 ) -> Any:
     """`function` under `jit`, with its first `static` arguments static."""
     options: dict[str, Any] = {}
-    if jax.default_backend() == "cpu":
+    if devices.platform() == "cpu":
         options |= _ONE_CORE_OPTIONS if one_core else {}
         if effort != Effort.FULL:
             options |= _QUICK_OPTIONS | {"xla_backend_optimization_level": int(effort)}

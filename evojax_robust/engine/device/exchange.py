@@ -90,13 +90,17 @@ class Reply(NamedTuple):
 def tell_and_ask(
     config: LoopConfig, packing: Packing, arrays: list[Array], observed: Array, is_told: Array
 ) -> Reply:
-    """`observed` is an `Observed`, stacked.
+    """`observed` is an `Observed`, stacked, with a last row that begins with the calls spared.
 
     Unless it `is_told` it only asks. So every ask is by the same code, and rounds alike.
     """
     trials, strategies, limits = packing.unpacked(arrays, jnp)
     before, strategy = lane_of((trials, strategies), 0)
-    tell = functools.partial(trial.tell, config, limits, strategy, observed=Observed(*observed))
+
+    def tell(asked: trial.Trial) -> trial.Trial:
+        asked = asked._replace(state=asked.state.refunded(observed[2, 0]))
+        return trial.tell(config, limits, strategy, asked, Observed(*observed[:2]))
+
     told = lax.cond(is_told, tell, lambda same: same, before)
     row = trial.measure(config.objective, config.recorded, strategy, told)
 

@@ -5,9 +5,8 @@ import os
 from collections.abc import Iterator
 from typing import Any
 
-import jax
-
 from evojax_robust.core import backends, memory
+from evojax_robust.core.devices import in_use, platform
 
 
 def is_accelerator() -> bool:
@@ -16,7 +15,7 @@ def is_accelerator() -> bool:
     On CPU they run one after another: each stays in cache, stops when it is done, takes only one
     branch of a `cond`, and gives the same bits whatever other lanes there are.
     """
-    return jax.default_backend() != "cpu"
+    return platform() != "cpu"
 
 
 @contextlib.contextmanager
@@ -31,9 +30,8 @@ def tracing(brief: bool) -> Iterator[None]:
 
 
 def devices() -> list[Any]:
-    """The local devices that tiles are dealt over; None stands for the only one."""
-    local = jax.local_devices()
-    return list(local) if len(local) > 1 else [None]
+    """The devices that tiles are dealt over; None stands for the default, if it is the only one."""
+    return local if len(local := in_use()) > 1 else [None]
 
 
 def cores() -> int:

@@ -15,11 +15,12 @@ from typing import Any, ClassVar
 
 import jax
 
-from evojax_robust.core import memory, precision
+from evojax_robust.core import devices, memory, precision
 from evojax_robust.core.functions.arguments import Bound
 from evojax_robust.engine.device import compilation, hardware, lanes
 from evojax_robust.engine.device.compilation import Effort
 from evojax_robust.engine.device.data import Data, handed_to
+from evojax_robust.engine.device.jit_cache import JITTED
 
 _MAPS, _LIMIT = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 
@@ -32,16 +33,24 @@ _DONATING = lanes.advance, lanes.refill
 
 
 class Programs:
-    """One group's programs. They may be dropped at any time, and are then compiled again."""
+    """One group's programs. They may be dropped at any time, and are then compiled again.
+
+    Attributes:
+        home: The device that holds the user's data, or else the first.
+        needs: By the place of a tile, the most bytes that a program takes beside the data.
+    """
 
     _all: ClassVar[weakref.WeakSet["Programs"]] = weakref.WeakSet()
-    _functions: ClassVar[weakref.WeakSet[Any]] = weakref.WeakSet()
     _lock = threading.Lock()
     _left = 0  # the maps that the latest release did not free: they are not ours
 
-    def __init__(self, one_core: bool, effort: Effort, data: Data) -> None:
-        self._one_core, self._effort = one_core, effort
-        self._data = {None: data} if jax.tree.leaves(data) else {}  # by device
+    def __init__(self, one_core: bool, effort: Effort, data: Data, spans_devices: bool) -> None:
+        self._one_core, self._effort, self._spans_devices = one_core, effort, spans_devices
+        self._data, self._copies = data, dict[Any, Data]()  # by device
+        self._data_bytes = sum(array.nbytes for array in jax.tree.leaves(data))
+        self._has_data = bool(jax.tree.leaves(data))
+        self.home = devices.holding(jax.tree.leaves(data))
+        self.needs: dict[Any, int] = {}
         self.kept: dict[Any, Callable[..., Any]] = {}
         with self._lock:
             self._all.add(self)
@@ -76,20 +85,28 @@ class Programs:
 
     def _data_in(self, place: Any) -> tuple[Data, ...]:
         """The further arguments of a program: the data on its device, if there are any."""
+        if not self._has_data:
+            return ()
         with self._lock:
-            if self._data and (device := place[0]) not in self._data:
-                self._data[device] = jax.device_put(self._data[None], device)
-        return (self._data[place[0]],) if self._data else ()
+            if (device := place[0]) not in self._copies:
+                self._copies[device] = self._copied_to(device)
+        return (self._copies[device],)
+
+    def _copied_to(self, device: Any) -> Data:
+        if device is not None:
+            return jax.device_put(self._data, device)
+        if self._spans_devices:
+            return jax.tree.map(devices.released, self._data)
+        return jax.tree.map(lambda array: devices.moved(array, devices.in_use()[0]), self._data)
 
     def _lowered(
         self, place: Any, function: Callable[..., Any], static: tuple[Any, ...], args: Any
     ) -> Any:
         donated = len(static) if function in _DONATING else None
         effort = min(self._effort, Effort.SOME if function in _BRIEF else Effort.FULL)
-        function = handed_to(function) if self._data else function
-        jitted = compilation.jitted(function, len(static), donated, self._one_core, effort)
-        with self._lock:
-            self._functions.add(jitted)
+        function = handed_to(function) if self._has_data else function
+        options = len(static), donated, self._one_core, effort
+        jitted = JITTED.get(compilation.jitted, function, options, static, args)
         with hardware.tracing(self._effort == Effort.NONE):
             return jitted.lower(*static, *args, *self._data_in(place))
 
@@ -97,11 +114,13 @@ class Programs:
         began = time.monotonic()
         with jax.enable_x64(x64):
             program = lowered.compile()
-        memory.require_program(program)
         with self._lock:
+            own = memory.program_bytes(program) - self._data_bytes
+            self.needs[key[0]] = max(own, self.needs.get(key[0], 0))
             if time.monotonic() - began > _CACHED:
                 self._release_if_crowded()
-        if self._data:
+        memory.require_program(program)
+        if self._has_data:
             program = Bound(program, self._data_in(key[0]))
         self.kept[key] = program
         return program
@@ -113,8 +132,7 @@ class Programs:
             return
         for programs in Programs._all:
             programs.kept = {}
-        for function in Programs._functions:
-            function.clear_cache()
+        JITTED.clear()
         gc.collect()
         Programs._left = maps()[0]
 

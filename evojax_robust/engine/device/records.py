@@ -85,6 +85,8 @@ _SCALAR_REPORTS = (
     "mean_archive_rate",
     "condition",
     "noise_share",
+    "turn",
+    "success_rate",
     "restarts",
     "count",
     "violation",
@@ -191,6 +193,7 @@ def schedule(record: RecordArgument, last: int | None) -> Schedule:
         if name in ALWAYS:
             raise ValueError(f"{name!r} is recorded at every generation; leave it out of record.")
         listed = when if isinstance(when, Iterable) else [when]
+        listed = checks.listed(f"record[{name!r}]", listed, 10**7, "give None for every generation")
         at = sorted({checks.count(f"A generation in record[{name!r}]", g) for g in listed})
         if not at or (last is not None and at[-1] > last):
             raise ValueError(

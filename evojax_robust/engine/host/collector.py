@@ -40,6 +40,10 @@ class Collector:
         """The lanes that go on from where an earlier run left them."""
         return iter(())
 
+    def has_saved(self, group: Group) -> bool:
+        """Whether any of those lanes is of `group`."""
+        return False
+
     def remaining(self) -> int:
         """How many lanes are left, in all processes."""
         return sum(stop - start for group in self.groups for start, stop in self.unstarted(group))

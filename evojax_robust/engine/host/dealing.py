@@ -1,10 +1,13 @@
 """Cutting the lanes that are left into tiles, and dealing those out over processes and devices."""
 
+import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
+from evojax_robust.core import memory
 from evojax_robust.engine.device import hardware
 from evojax_robust.engine.host import processes
 from evojax_robust.engine.host.collector import Collector
@@ -16,6 +19,8 @@ from evojax_robust.engine.spec.groups import Group, Lanes
 
 #: Each process has about this many runs of consecutive lanes in a group.
 _BLOCKS = 16
+#: A tile's programs may take at most this share of an accelerator's free memory.
+_FULLEST = 0.8
 
 
 def threads(collector: Collector) -> int:
@@ -35,15 +40,41 @@ def tiles(collector: Collector, in_step: bool) -> Iterator[Tile]:
     """This process's share, lazily. If `in_step`, no lane waits for another to end."""
     (rank, count), settings = processes.rank_and_count(), collector.groups[0].settings
     spans_devices = not settings.jit or settings.spread.devices
-    devices = itertools.cycle([None] if spans_devices else hardware.devices())
+    order = [None] if spans_devices else hardware.devices()
+    order.sort(key=lambda device: device != collector.groups[0].programs.home)
+    devices, workers = itertools.cycle(order), threads(collector)
+    for group in collector.groups:
+        if group.config.vmapped and collector.has_saved(group):  # by tiles of any earlier width
+            _narrow_to_fit(group, lambda g=group: g.lanes(np.arange(g.size)), order[0])
     for parts in itertools.islice(collector.saved(), rank, None, count):
         for group, lanes, resumption in parts:
             yield _kind(group)(group, lanes, next(devices), resumption)
-    workers = threads(collector)
     for number, group in enumerate(collector.groups):
         # The turn moves on with each group, in case it has fewer lanes than there are processes.
-        for lanes in _cut(group, collector, (rank + number) % count, count, workers, in_step):
+        turn = (rank + number) % count
+        cut = functools.partial(_cut, group, collector, turn, count, workers, in_step)
+        if group.config.vmapped and next(cut(), None) is not None:
+            _narrow_to_fit(group, lambda cut=cut: next(cut()), order[0])
+        for lanes in cut():
             yield _kind(group)(group, lanes, next(devices))
+
+
+def _narrow_to_fit(group: Group, first: Callable[..., Lanes], device: Any) -> None:
+    """Lower `group.widest` until the programs for the `first` lanes fit on an accelerator.
+
+    Only the compiler knows what a generation and its objective need beyond the state.
+    """
+    while True:
+        tile, free = VmappedTile(group, first(), device), memory.on_device().free
+        try:
+            tile.compile()
+        except memory.TooLargeError:
+            if tile.width == 1 or (device, tile.width) not in group.programs.needs:
+                raise
+        needed = group.programs.needs[device, tile.width]
+        if tile.width == 1 or needed <= _FULLEST * free:
+            return
+        group.widest = max(1, int(tile.width * min(tiling.device_budget(group), free / 2) / needed))
 
 
 def _cut(

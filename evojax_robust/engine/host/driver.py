@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import contextvars
 import copy
 import math
 import signal
@@ -13,10 +14,11 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import numpy as np
 from tqdm import tqdm
 
-from evojax_robust.core import precision, status
+from evojax_robust.core import devices, precision, status
 from evojax_robust.engine.host import dealing, processes
 from evojax_robust.engine.host.collector import Collector
 from evojax_robust.engine.host.tile import CHUNK_SECONDS, Tile
@@ -27,6 +29,10 @@ T = TypeVar("T")
 
 #: How many tiles wait for the threads, so that these have work while the next group compiles.
 _QUEUE = 1024
+#: Every wait is cut into pieces of so many seconds: on Windows, Ctrl-C cannot end one.
+_WAIT_SECONDS = 0.1
+#: A run's warning with these words is raised. A filter would change the warnings of all threads.
+FATAL_WARNING = contextvars.ContextVar("FATAL_WARNING", default="")
 
 
 class TimeLimit(NamedTuple):
@@ -51,31 +57,55 @@ def run(
 
     Returns:
         The results of lanes that the callback or the `limit` stopped. They are saved as unfinished.
+
+    Raises:
+        KeyboardInterrupt: With the results so far as its `result`, except from a sweep's store,
+            which may not fit in memory.
     """
     stopped = []
 
     def stop(running: list[Tile]) -> bool:
         so_far = [*collector.results(), *(tile.results() for tile in running)]
-        with precision.user_code(any(group.problem.x64 for group in collector.groups)):
+        x64 = any(group.problem.x64 for group in collector.groups)
+        with precision.user_code(x64), devices.inside_users_mesh():
             # Copies, since the callback may change what it is given.
             answer: Any = callback is not None and callback(present(copy.deepcopy(so_far)))
         if np.size(answer) != 1:
             raise ValueError("callback must return one truth value: use .all() or .any().")
         return bool(answer)
 
-    with _Runner(collector, progress) as runner:
-        in_step = callback is not None or limit is not None
-        tiles = _compiled(dealing.tiles(collector, in_step))
-        if in_step:
-            asked = None if callback is None else stop
-            left, reason = runner.run_in_step(list(tiles), asked, limit)
-            for tile in left:
-                collector.keep(tile, now=True)
-                stopped.append(tile.results(reason))
-        else:
-            runner.run(tiles, None)
+    runner = _Runner(collector, progress)
+    try:
+        with runner:
+            in_step = callback is not None or limit is not None
+            tiles = _compiled(dealing.tiles(collector, in_step))
+            if in_step:
+                asked = None if callback is None else stop
+                left, reason = runner.run_in_step(list(tiles), asked, limit)
+                for tile in left:
+                    collector.keep(tile, now=True)
+                    stopped.append(tile.results(reason))
+            else:
+                runner.run(tiles, None)
+    except KeyboardInterrupt as interrupt:
+        if not collector.durable or collector.groups[0].settings.keep_survivors:
+            _attach_result(interrupt, lambda: present(runner.results_so_far()))
+        raise
     collector.gather()
     return stopped
+
+
+def _attach_result(interrupt: Any, so_far: Callable[[], Any]) -> None:
+    """Leave the results so far on the exception, since the call will not return them."""
+    try:
+        interrupt.result = so_far()
+    except Exception:  # no generation has ended, or a second Ctrl-C has cut one in half
+        interrupt.result = None
+    else:
+        interrupt.add_note(
+            "The result so far is this exception's attribute `result`. At a prompt or in a "
+            "notebook, that is sys.last_value.result."
+        )
 
 
 def require_stops(callback: Any, seconds: Any = None) -> None:
@@ -90,7 +120,9 @@ def require_stops(callback: Any, seconds: Any = None) -> None:
 def warn(cautions: Iterable[str]) -> None:
     """Pass on the warnings of a run: the first of each kind."""
     for message in {text.partition(":")[0]: text for text in reversed(list(cautions))}.values():
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
+        if (words := FATAL_WARNING.get()) and words in message:
+            raise RuntimeWarning(message)
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
 
 
 def _compiled(tiles: Iterable[Tile]) -> Iterator[Tile]:
@@ -103,6 +135,16 @@ def _compiled(tiles: Iterable[Tile]) -> Iterator[Tile]:
         yield tile
 
 
+def _deferred_signals(collector: Collector) -> list[int]:
+    """Those that wait for the end of a chunk, in the middle of which the state is not whole."""
+    if collector.durable:
+        numbers = signal.SIGINT, signal.SIGTERM
+        return [n for n in numbers if signal.getsignal(n) not in (signal.SIG_IGN, None)]
+    # A plain objective may be slow, and is interrupted at once; its tile keeps its last state.
+    is_usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    return [signal.SIGINT] if is_usual and collector.groups[0].settings.jit else []
+
+
 class _Runner(contextlib.AbstractContextManager["_Runner"]):
     """The threads, the bar and the pace of one run. However it ends, what is whole is saved."""
 
@@ -110,6 +152,7 @@ class _Runner(contextlib.AbstractContextManager["_Runner"]):
         threads, (rank, count) = dealing.threads(collector), processes.rank_and_count()
         self._collector = collector
         self._pool = ThreadPoolExecutor(threads, "evojax_robust") if threads > 1 else None
+        self._default_device = devices.chosen()  # which other threads do not inherit
         self._cancelled, self._lock = threading.Event(), threading.Lock()
         self._busy = collections.defaultdict[Any, threading.Lock](threading.Lock)
         self._chunk: dict[tuple[Group, int], int] = {}
@@ -117,10 +160,9 @@ class _Runner(contextlib.AbstractContextManager["_Runner"]):
         self._deadline = math.inf
         self._signal: int | None = None
         self._handlers: dict[int, Any] = {}
-        if collector.durable and threading.current_thread() is threading.main_thread():
-            for number in signal.SIGINT, signal.SIGTERM:
-                if signal.getsignal(number) not in (signal.SIG_IGN, None):
-                    self._handlers[number] = signal.signal(number, self._on_signal)
+        if threading.current_thread() is threading.main_thread():
+            for number in _deferred_signals(collector):
+                self._handlers[number] = signal.signal(number, self._on_signal)
         self._bar = tqdm(
             total=-(-collector.remaining() // count),
             disable=True if rank else None if progress is None else not progress,
@@ -143,6 +185,13 @@ class _Runner(contextlib.AbstractContextManager["_Runner"]):
             self._restore_handlers()
         if self._signal is not None:
             self._pass_on(self._signal)
+
+    def results_so_far(self) -> list[TrialResults]:
+        """Those of the lanes that have ended, and of those that have begun."""
+        begun = (results for tile in self._active for results in tile.results_so_far())
+        if not (found := [*self._collector.results(), *begun]):
+            raise LookupError("No generation has ended.")
+        return found
 
     def run(self, tiles: Iterable[Tile], until: int | None) -> None:
         """Advance the lanes of each tile to generation `until`, or to their ends."""
@@ -195,14 +244,15 @@ class _Runner(contextlib.AbstractContextManager["_Runner"]):
     def _until_fewer(self, waiting: set[Future[None]], most: int) -> set[Future[None]]:
         while len(waiting) > most:
             time.sleep(0 if len(waiting) < 32 else 0.005)  # or it wakes for every short tile
-            done, waiting = wait(waiting, return_when=FIRST_COMPLETED)
+            done, waiting = wait(waiting, _WAIT_SECONDS, FIRST_COMPLETED)
             for future in done:
                 future.result()
         return waiting
 
     def _advance(self, tile: Tile, until: int | None) -> None:
         # An accelerator's memory budget is for one tile, so they take turns on a device.
-        with self._busy[tile.device] if tile.group.config.vmapped else contextlib.nullcontext():
+        turn = self._busy[tile.device] if tile.group.config.vmapped else contextlib.nullcontext()
+        with turn, jax.default_device(self._default_device):
             self._active.add(tile)
             while tile.running and (until is None or tile.generation() < until):
                 is_late = time.monotonic() >= self._deadline and tile.generation() > 0
@@ -231,6 +281,9 @@ class _Runner(contextlib.AbstractContextManager["_Runner"]):
         self._signal = number
         self._cancelled.set()
         self._restore_handlers()
+        if not self._collector.durable and not self._active:  # it is compiling
+            self._signal = None
+            raise KeyboardInterrupt
 
     def _restore_handlers(self) -> None:
         while self._handlers:

@@ -1,5 +1,6 @@
 """A tile of one lane, whose objective is called as plain Python."""
 
+import functools
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -16,6 +17,7 @@ from evojax_robust.engine.device.table import Table
 from evojax_robust.engine.device.trial import Trial
 from evojax_robust.engine.host.tile import CHUNK_SECONDS, Tile
 from evojax_robust.engine.objective import plain
+from evojax_robust.engine.objective.known import KnownValues
 from evojax_robust.engine.objective.objective import Objective, Observed
 from evojax_robust.engine.results import verdict
 
@@ -24,6 +26,12 @@ class PlainTile(Tile):
     """In each generation the host evaluates, and the device is told and asks again."""
 
     _error: BaseException | None = None
+
+    def _new_known(self) -> KnownValues | None:
+        group, objective = self.group, self.group.problem.objective
+        if group.config.noisy:
+            return None
+        return KnownValues(group.problem.space.layout, objective.sign, group.remembers)
 
     def _run(self, due: np.ndarray, generations: int, until: int | None) -> tuple[Progress, Any]:
         """Should the objective raise, the generations before are given first, and are not lost."""
@@ -57,6 +65,7 @@ class PlainTile(Tile):
         places = static[1].places[0]
         objective, is_told = self.group.problem.objective, jax.device_put(np.True_, self.device)
         reply = program(arrays, *nothing)
+        room = (self.group.budget.evaluations or np.inf) - self._progress.evaluations[0]
         while True:
             arrays = _changed(arrays, reply.asked)
             asked = arrays[places.state.asked] if reply.points is None else reply.points
@@ -64,9 +73,17 @@ class PlainTile(Tile):
             random = None
             if objective.stochastic:
                 random = _only(jax.tree.map(arrays.__getitem__, places.state.random))
-            observed = self._observe(objective, points, repeats, random)
-            reply = program(arrays, np.array(observed), is_told)
+            observe = functools.partial(self._observe, objective, random=random)
+            told = np.zeros_like(nothing[0])
+            if self._known is None:
+                told[:2] = observe(points, repeats)
+            else:
+                told[:2], told[2, 0] = self._known.observe(observe, points, repeats, room)
+                room -= repeats.sum() - int(told[2, 0])
+            reply = program(arrays, told, is_told)
             arrays = _changed(arrays, reply.told)
+            if self._known is not None and self._known.is_exhausted:
+                arrays[places.status] = np.full(1, status.CONVERGED, np.int32)
             yield arrays, reply.row
             if np.asarray(arrays[places.status])[0] != status.RUNNING:
                 return
@@ -74,7 +91,7 @@ class PlainTile(Tile):
     def _loop_call(self, trials: Trial, *_: Any) -> tuple[Any, ...]:
         tree = trials, self._parameters.strategy, self.group.limits
         packing = exchange.Packing.of(tree)
-        nothing = np.zeros((2, trials.fitness.shape[1]), trials.fitness.dtype), np.False_
+        nothing = np.zeros((3, trials.fitness.shape[1]), trials.fitness.dtype), np.False_
         return exchange.tell_and_ask, (self.group.config, packing), packing.packed(tree), *nothing
 
     def _judge(self, slots: np.ndarray, x: jax.Array) -> Observed:
@@ -85,10 +102,12 @@ class PlainTile(Tile):
             *(a[None] for a in self._observe(objective, points, repeats, random.advance()))
         )
 
-    def _observe(self, objective: Objective, *args: Any) -> Observed:
+    def _observe(self, objective: Objective, points: Any, repeats: Any, random: Any) -> Observed:
         """Observations with shares, flags or not: a plain function may return one only at times."""
         layout, calls = self.group.problem.space.layout, self.group.settings.calls
-        (fitness, feasible), failure = plain.observe(objective, calls, layout, *args)
+        (fitness, feasible), failure = plain.observe(
+            objective, calls, layout, points, repeats, random
+        )
         self._flagged |= feasible is not None
         self._failure = self._failure or failure
         return Observed(fitness, np.ones_like(fitness) if feasible is None else feasible)

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +15,7 @@ from evojax_robust.engine.device.slots import Slots
 from evojax_robust.engine.device.table import Chunk
 from evojax_robust.engine.device.trial import Recommendation, Trial
 from evojax_robust.engine.host.history import History
+from evojax_robust.engine.objective.known import KnownValues
 from evojax_robust.engine.objective.objective import Observed
 from evojax_robust.engine.results import verdict
 from evojax_robust.engine.results.trials import TrialResults
@@ -32,6 +33,7 @@ class Suspended(NamedTuple):
     history: dict[str, np.ndarray]
     flagged: bool  # whether the objective has returned a flag
     failure: str  # the first error that it raised, if errors count as NaN
+    known: dict[str, np.ndarray]  # the arrays of a plain objective's `KnownValues`, if it has any
 
 
 #: Reads suspended lanes back, given fresh trials that show their layout.
@@ -65,6 +67,7 @@ class Tile:
         self._trials: Any = None
         self._parameters: Any = None
         self._history: Any = None
+        self._known: KnownValues | None = None
 
     @property
     def running(self) -> bool:
@@ -110,6 +113,8 @@ class Tile:
                 args = one, self._parameters.level, trials, x, verdict.final_repeats(group)
                 prepare(programs.judge, (config,), *args)
             for future in filter(None, pending):
+                while not wait([future], CHUNK_SECONDS).done:  # or Ctrl-C would wait on Windows
+                    pass
                 future.result()
         self._parameters = None
 
@@ -121,9 +126,12 @@ class Tile:
         with jax.enable_x64(self.group.problem.x64):
             self._place_parameters()
             trials = self._start(np.arange(len(self._occupied)))
+            self._known = self._new_known()
             if self._resumption is not None:
-                trials, history, self._flagged, self._failure = self._resumption(trials)
+                trials, history, self._flagged, self._failure, known = self._resumption(trials)
                 self._history.restore(history)
+                if known and self._known is not None:
+                    self._known.restore(known)
                 self._note(programs.progress(trials))
         self._trials = trials
 
@@ -148,12 +156,23 @@ class Tile:
         with jax.enable_x64(self.group.problem.x64):
             return self._results(np.flatnonzero(self._occupied), reason != status.RUNNING, reason)
 
+    def results_so_far(self) -> list[TrialResults]:
+        """Those of the lanes in flight that have run a generation, if any has."""
+        slots = np.flatnonzero(self._occupied & (self._progress.generation > 0))
+        with jax.enable_x64(self.group.problem.x64):
+            return [self._results(slots, final=False)] if len(slots) else []
+
     def suspended(self) -> tuple[np.ndarray, Suspended]:
         """The slots of the lanes that have begun and are still here, and their state."""
         slots = np.flatnonzero(self._occupied & (self._progress.generation > 0))
         generations = self._progress.generation[slots]
         history = self._history.arrays(slots, generations) if len(slots) else {}
-        return slots, Suspended(self._trials, history, self._flagged, self._failure)
+        known = {} if self._known is None else self._known.arrays()
+        return slots, Suspended(self._trials, history, self._flagged, self._failure, known)
+
+    def _new_known(self) -> KnownValues | None:
+        """Only a plain objective's values are remembered."""
+        return None
 
     def _first_width(self) -> int:
         return tiling.slots(self.group)
@@ -247,7 +266,7 @@ class Tile:
         self._occupied[slots], self._ended = False, self._ended + len(slots)
         self._reuse_slots()
         if not self.running:
-            self._trials = self._parameters = self._history = None
+            self._trials = self._parameters = self._history = self._known = None
             self.unsaved = False
         return results
 
@@ -263,7 +282,8 @@ class Tile:
         progress = Progress(*(values[slots] for values in self._progress))
         progress.status[progress.status == status.RUNNING] = reason
         history = self._history.collected(slots, progress.generation)
-        observations = verdict.Observations(judged, self._flagged, self._failure)
+        noise = "" if self._known is None else self._known.noise
+        observations = verdict.Observations(judged, self._flagged, self._failure, noise)
         lanes = self.lanes.at(slots)
         return verdict.results(self.group, lanes, progress, found, observations, history, final)
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from evojax_robust.core import precision
+from evojax_robust.core import devices, precision
 from evojax_robust.core.layout import Layout
 from evojax_robust.core.random import Random, as_key
 from evojax_robust.engine.objective import returns
@@ -62,7 +62,7 @@ def observe(
 
 def _results(fn: Callable[..., Any], calls: Calls, work: list[tuple[Any, ...]]) -> list[Returned]:
     if calls.executor is None:
-        with precision.user_code():
+        with precision.user_code(), devices.inside_users_mesh():
             return [one for each in work for one in _call(fn, calls.forgive, each)]
     # One iterable, so that the `map` of a `multiprocessing` pool serves too.
     call = functools.partial(_call_elsewhere, fn, precision.is_x64(), calls.forgive)

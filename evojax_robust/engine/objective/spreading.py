@@ -12,6 +12,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from evojax_robust.core import checks
+from evojax_robust.core.devices import platform
 
 _AXIS = "population"
 
@@ -31,7 +32,7 @@ class Spread:
             raise ValueError(
                 "shard_population is for JAX's devices: with jit=False pass an executor."
             )
-        devices = tuple(jax.local_devices()) if shard_population else ()
+        devices = tuple(jax.local_devices(backend=platform())) if shard_population else ()
         batch_size = None if batch_size is None else checks.count("batch_size", batch_size)
         return cls(batch_size, devices if len(devices) > 1 else ())
 

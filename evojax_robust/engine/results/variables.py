@@ -1,5 +1,6 @@
 """What a dataset says of its problems' search spaces: the attribute `variables`, in JSON."""
 
+import collections
 import json
 import math
 import re
@@ -38,10 +39,24 @@ def texts(layout: Layout) -> dict[str, str] | None:
 
 
 def by_coordinate(attrs: Mapping[str, Any], problem: str) -> Iterator[tuple[str, Entry]]:
-    """The name and the variable of each coordinate of a problem, if it has a search space."""
+    """The name and the variable of each coordinate of a problem, if it has a search space.
+
+    No two coordinates have one name, and no two options of a choice are written alike.
+    """
+    names, entries = [], []
     for entry in json.loads(attrs.get("variables", "{}")).get(problem, ()):
+        if "options" in entry:
+            entry["options"] = _distinct(entry["options"])
         for index in np.ndindex(*entry["shape"]):
-            yield entry["name"] + (str(list(index)) if index else ""), entry
+            names.append(entry["name"] + (str(list(index)) if index else ""))
+            entries.append(entry)
+    return zip(_distinct(names), entries, strict=True)
+
+
+def _distinct(items: list[Any]) -> list[Any]:
+    """`items`, with their places added to those that would be written alike."""
+    counts = collections.Counter(map(str, items))
+    return [item if counts[str(item)] == 1 else f"{item} #{i}" for i, item in enumerate(items)]
 
 
 def shared_names(attrs: Mapping[str, Any], problems: Iterable[str]) -> list[str]:
@@ -62,7 +77,8 @@ def own_value(entry: Entry, number: float) -> Any:
     options = entry["options"]
     if entry["indexed"]:
         return options[int(number)]
-    return next((option for option in options if option == number), number)
+    # An option such as a Fraction is stored as text. A large integer is rounded in `x`.
+    return next((o for o in options if not isinstance(o, str) and float(o) == number), number)
 
 
 def _entries(layout: CodedLayout) -> list[Entry]:

@@ -24,6 +24,7 @@ class Observations(NamedTuple):
     fresh: Observed | None  # of each lane's recommendation, in the rows of `final_repeats`
     flagged: bool  # whether it returns (value, feasible)
     failure: str  # the first error that it raised, if errors count as NaN
+    noise: str  # a warning, if it has proved noisy without being declared so
 
 
 def final_repeats(group: Group) -> np.ndarray:
@@ -52,6 +53,8 @@ def results(
     cautions = [text for text, applies in found.cautions.items() if applies.any()]
     if seen.failure:
         cautions.append(f"The objective raised errors, which count as NaN: {seen.failure}")
+    if seen.noise:
+        cautions.append(seen.noise)
     sign, layout = group.problem.objective.sign, group.problem.space.layout
     return TrialResults(
         *lanes,

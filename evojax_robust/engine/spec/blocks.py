@@ -8,10 +8,8 @@ trials that are tiny, short, and sure to cost what they seem to.
 
 from typing import Any
 
-import jax
-
-from evojax_robust.core.functions.traced import has_loop
-from evojax_robust.engine.device import data, trial
+from evojax_robust.core.functions.programs import has_loop
+from evojax_robust.engine.device import data, jit_cache, trial
 
 #: A multiple of every CPU's vector width, so that no lane falls to a loop's scalar remainder.
 LANES = 16
@@ -19,14 +17,13 @@ LANES = 16
 #: The most bytes of a state, operations of a generation, and generations of a trial.
 _MOST_BYTES, _MOST_FLOPS, _MOST_GENERATIONS = 6000, 30_000, 300
 
-_generation = jax.jit(data.handed_to(trial.generation), static_argnums=0)
-
 
 def is_tiny(state_bytes: int, flops: float, generations: int) -> bool:
     """Whether a block's spare lanes would cost a lone trial only some milliseconds."""
     return state_bytes <= _MOST_BYTES and flops <= _MOST_FLOPS and generations <= _MOST_GENERATIONS
 
 
-def is_straight(*arguments: Any) -> bool:
+def is_straight(config: trial.LoopConfig, *arguments: Any) -> bool:
     """Whether `trial.generation` of these, and `Data`, has no loop and no call to Python."""
-    return not has_loop(_generation.trace(*arguments).jaxpr.jaxpr)
+    traced = jit_cache.traced(data.handed_to(trial.generation), (config,), *arguments)
+    return not has_loop(traced.jaxpr.jaxpr)

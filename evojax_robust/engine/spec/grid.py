@@ -13,6 +13,8 @@ from evojax_robust.core.strategy import Strategy
 
 Grid = dict[str, list[Any]]
 
+MOST_COMBINATIONS = 100_000
+
 
 def labelled(argument: str, items: Any, label: Callable[[Any], str]) -> dict[str, Any]:
     """A mapping, a list or a single item as a mapping from distinct labels."""
@@ -60,7 +62,8 @@ def checked(grid: Mapping[str, Iterable[Any]] | None, strategies: Iterable[Strat
             )
         if isinstance(values, str) or not np.iterable(values):
             raise TypeError(f"grid[{name!r}] must be a list of values; write [{values!r}].")
-        listed = [v.item() if getattr(v, "shape", None) == () else v for v in values]
+        listed = checks.listed(f"grid[{name!r}]", values, MOST_COMBINATIONS, "use a coarser grid")
+        listed = [v.item() if getattr(v, "shape", None) == () else v for v in listed]
         if not all(isinstance(value, numbers.Real | str | None) for value in listed):
             raise TypeError(
                 f"grid[{name!r}] may hold numbers, strings and None. To compare other values, "

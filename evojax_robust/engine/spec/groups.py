@@ -9,8 +9,9 @@ import jax
 import numpy as np
 
 from evojax_robust.core import checks
+from evojax_robust.core.functions.hoisting import shape_of
 from evojax_robust.core.strategy import Strategy
-from evojax_robust.engine.device import data, hardware, records, trial
+from evojax_robust.engine.device import data, hardware, jit_cache, records, trial
 from evojax_robust.engine.device.compilation import Effort
 from evojax_robust.engine.device.lanes import Parameters
 from evojax_robust.engine.device.programs import Programs
@@ -53,6 +54,8 @@ class Group:
         schedule: The records of the run that this strategy and problem can give.
         row_shapes: Of each of those, for one generation of one lane.
         flops: An estimate for one generation of one lane.
+        widest: The most lanes of a tile, which compiling for an accelerator may lower.
+        remembers: Whether a plain objective is spared the points that it has been called at.
     """
 
     def __init__(
@@ -68,6 +71,7 @@ class Group:
         objective, objective_data = data.taken_from(problem.objective)
         bare, strategy_data = data.taken_from(job.strategy)
         own, layout = data.Data(objective_data, strategy_data), problem.space.layout
+        shapes = jax.tree.map(shape_of, own)
         # Compiling is the larger cost of one short trial, and of many if Python evaluates. But less
         # effort changes the last bits, so only the default strategy's may depend on their number.
         given = objective.problem
@@ -77,7 +81,8 @@ class Group:
             self._parameters = _stacked(jobs, bare)
             strategy, level = self.parameters(numbers[0])
             limits = budget.limits(layout.dtype, objective.sign, 0)
-            one, reports = _preview.eval_shape(strategy, limits, problem.space, problem.given, own)
+            start = strategy, limits, problem.space, problem.given
+            one, reports = jit_cache.traced(_preview, (), *start, shapes).out_info
             records.require_names(type(job.described).__name__, reports)
             first = len(one.state.repeats) * job.traits.first_repeats
             self.reserved = budget.final_observations(_judgement(job), first) if job.noisy else 0
@@ -88,9 +93,8 @@ class Group:
                 if name in reports
                 or records.named(name).needs in (None, *reports, *objective.truths)
             }
-            self.row_shapes = _measure.eval_shape(
-                objective, tuple(self.schedule), strategy, one, own
-            )
+            measure, static = data.handed_to(trial.measure), (objective, tuple(self.schedule))
+            self.row_shapes = jit_cache.traced(measure, static, strategy, one, shapes).out_info
         if budget.evaluations is not None and budget.evaluations < first + self.reserved:
             raise ValueError(
                 f"evaluations={budget.evaluations} does not cover one generation of "
@@ -103,6 +107,8 @@ class Group:
             objective, recorded, job.noisy, job.traits.repeats, None if vmapped else 1
         )
         self.reports = tuple(reports)
+        is_discrete = problem.space.lattice is not None
+        self.remembers = job.traits.remembers and is_discrete and not job.traits.repeats
         self.state_bytes = _bytes(one)
         self.row_bytes = {name: _bytes(shape) for name, shape in self.row_shapes.items()}
         self.expected_generations = budget.expected_generations(first)
@@ -111,14 +117,16 @@ class Group:
         is_tiny = blocks.is_tiny(self.state_bytes, self.flops, self.expected_generations)
         if is_tiny and settings.jit and not vmapped and not settings.spread.devices:
             with jax.enable_x64(problem.x64), hardware.tracing(False):
-                if blocks.is_straight(self.config, limits, strategy, level, one, own):
+                if blocks.is_straight(self.config, limits, strategy, level, one, shapes):
                     self.config = dataclasses.replace(self.config, block=blocks.LANES)
         one_core = settings.trials is not None or self.flops < _HEAVY_GENERATION
         work = self.flops * self.expected_generations
         if budget.is_open and settings.jit:
             work = max(work, _FLOPS_A_SECOND * (settings.seconds or 0))
         efforts = (effort for effort, most in _MOST_FLOPS.items() if may_hurry and work <= most)
-        self.programs = Programs(one_core, next(efforts, Effort.FULL), own)
+        effort = next(efforts, Effort.FULL)
+        self.programs = Programs(one_core, effort, own, bool(settings.spread.devices))
+        self.widest = 2**30
 
     @property
     def size(self) -> int:
@@ -191,14 +199,10 @@ def _judgement(job: Job) -> int:
     return FEASIBILITY_OBSERVATIONS if chance else FINAL_OBSERVATIONS
 
 
-@jax.jit
 @data.handed_to
 def _preview(strategy: Strategy[Any], *args: Any) -> Any:
     one = trial.start(strategy, np.zeros(2, np.uint32), *args)  # type: ignore[arg-type]
     return one, strategy._reports(one.state)
-
-
-_measure = jax.jit(data.handed_to(trial.measure), static_argnums=(0, 1))
 
 
 def _bytes(shapes: Any) -> int:

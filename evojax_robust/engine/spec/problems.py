@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from evojax_robust.core import masks
+from evojax_robust.core import devices, masks
 from evojax_robust.core.coding import is_space
 from evojax_robust.core.functions.closures import on_host
 from evojax_robust.core.functions.recogniser import Recogniser, example_points
@@ -40,7 +40,8 @@ class TracedProblem:
             x0 = Population(x0.x, -np.asarray(masks.filled(x0.fitness), float))
         dtype, x64 = _precision(x0, problem.bounds, settings.dtype)
         with jax.enable_x64(x64):
-            space, given = prepare(x0, problem.bounds, dtype, settings.jit)
+            flat = prepare(x0, problem.bounds, dtype, settings.jit)
+            space, given = jax.tree.map(devices.released, flat)
             points = example_points(space, given.points)
             recogniser = Recogniser(space.layout, points, settings.jit, settings.args)
             objective = Objective.checked(
@@ -81,15 +82,15 @@ def as_problem(objective: Any, x0: PyTree, bounds: Any) -> Problem:
 
 def _precision(x0: PyTree, bounds: Any, dtype: DTypeLike | None) -> tuple[np.dtype | None, bool]:
     """The dtype to impose on the solution, if any, and whether the run needs JAX's 64-bit mode."""
-    x64 = is_x64()
+    x64, is_tpu = is_x64(), devices.platform() == "tpu"
     if dtype is None:
         if is_space(bounds):
             given = float_dtypes(x0.x if isinstance(x0, Population) else x0)
         else:
             given = [] if x0 is None else float_dtypes(first_solution(x0))
-        if given:
-            return None, x64 or np.float64 in given
-        dtype = np.float32 if jax.default_backend() == "tpu" else np.float64
+        if given:  # a TPU has no float64, which NumPy's arrays are in without being asked
+            return None, x64 or (np.float64 in given and not is_tpu)
+        dtype = np.float32 if is_tpu else np.float64
     try:
         chosen = np.dtype(dtype)
     except TypeError:

@@ -40,7 +40,8 @@ def require_room(groups: Sequence[Group], cells: int, folder: Path | None) -> No
     _require_state(max(groups, key=lambda group: group.state_bytes))
     settings, largest = groups[0].settings, max(record_bytes(group, True) for group in groups)
     each = largest + max(8 * (group.problem.space.layout.size + 16) for group in groups)
-    total, limit = (settings.trials or 1) * cells * each, memory.on_host().free
+    trials = settings.trials or 1
+    total, limit = trials * cells * each, memory.on_host().free
     if settings.memory and not groups[0].config.vmapped:  # on CPU the device is the host
         limit = min(limit, settings.memory)
     fewer = "record fewer names or only some generations, as in record={'population': [1, 100]}"
@@ -50,8 +51,8 @@ def require_room(groups: Sequence[Group], cells: int, folder: Path | None) -> No
             "Thin them (thin=100 in sweep)",
         )
     elif folder is None and RECORD_COPIES * total > limit:
-        needed = f"The records need {size(total)}"
-        remedy = "Stream them to disk (store=FOLDER in sweep), thin them (thin=100)"
+        needed = f"The records need {size(total)} with trials={trials:,}"
+        remedy = "Lower trials, stream them to disk (store=FOLDER in sweep), thin them (thin=100)"
     else:
         if folder is not None and _BEST_PACKING * total > (free := _free_bytes(folder)):
             raise ValueError(

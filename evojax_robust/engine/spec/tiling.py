@@ -52,7 +52,7 @@ def most_lanes(group: Group) -> int:
     each = _STATE_COPIES * group.state_bytes + _row_bytes(group)
     on_device = (device_budget(group) - _table_bytes(group)) / each
     on_host = host_budget(group) / (RECORD_COPIES * max(record_bytes(group, certain=True), 1))
-    return max(1, int(min(on_device, on_host, 2**30)))
+    return max(1, int(min(on_device, on_host, group.widest)))
 
 
 def table_rows(group: Group, width: int) -> int:

@@ -1,16 +1,21 @@
 """Whether a store holds the run that is now asked for."""
 
 import functools
+import hashlib
 import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from evojax_robust.core import ordered
 from evojax_robust.core.functions import closures
 from evojax_robust.core.functions.recogniser import Recognised
+from evojax_robust.core.layout import Layout
 from evojax_robust.engine.spec.jobs import Job
 from evojax_robust.engine.spec.settings import Settings
 from evojax_robust.engine.storage import configuration, fingerprints, manifest, probes, reevaluation
+
+_ORDER = "the order of the keys"
 
 
 class Identity:
@@ -29,6 +34,7 @@ class Identity:
         # Taken now, before the objective has been called and changed a counter of its own.
         self._reads = {
             label: closures.digests(jobs[label].problem.objective.problem.fn)
+            | _key_order(jobs[label].problem.space.layout)
             for label in self._problems
             if not settings.jit
         }
@@ -94,6 +100,7 @@ class Identity:
         """A plain objective may be dear, so it is called only if there is a sign of a change."""
         now = self._reads[label]
         changed = [name or "its code" for name, d in reads.items() if now.get(name) != d]
+        changed += {_ORDER} & now.keys() - reads.keys()
         try:
             if changed:
                 yield from self._reevaluated(folder, label)
@@ -117,6 +124,13 @@ class Identity:
     def _reevaluated(self, folder: Path, label: str) -> Iterator[str]:
         if found := reevaluation.difference(folder, self._problems[label], self._settings.calls):
             yield _sentence("objective", label, found)
+
+
+def _key_order(layout: Layout) -> dict[str, str]:
+    """That of a solution's dicts, by which an objective may read them; nothing if it is sorted."""
+    if ordered.is_sorted(layout.written):
+        return {}
+    return {_ORDER: hashlib.sha256(repr(ordered.keys(layout.written)).encode()).hexdigest()[:12]}
 
 
 def _functions(job: Job) -> dict[str, Recognised]:

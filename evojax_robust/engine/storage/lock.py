@@ -37,17 +37,6 @@ def claim(folder: Path) -> "BaseFileLock | None":
     return lock
 
 
-def is_supported(folder: Path) -> bool:
-    """Whether the file system of `folder` has locks."""
-    try:
-        lock = _acquired(folder / manifest.LOCK)
-    except TimeoutError:
-        return True
-    if lock is not None:
-        lock.release()
-    return lock is not None
-
-
 def _acquired(path: Path) -> "BaseFileLock | None":
     from filelock import FileLock
 

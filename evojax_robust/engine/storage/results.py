@@ -16,6 +16,7 @@ from evojax_robust.engine import errors
 from evojax_robust.engine.results.dataset import Column, DatasetLayout
 from evojax_robust.engine.results.trials import TrialResults
 from evojax_robust.engine.storage import files, manifest
+from evojax_robust.engine.storage.pinned import PinnedFile
 
 if TYPE_CHECKING:
     import xarray
@@ -138,10 +139,14 @@ def _open(file: Path) -> "xarray.Dataset":
         raise FileNotFoundError(f"There are no results at {file}.")
     try:
         data = xarray.open_dataset(file, engine="h5netcdf")
-        with data:  # closed; xarray opens it again for what is read later
-            for variable in data.values():
-                if data.nbytes <= _READ_AT_ONCE or variable.dims[-1:] == ("trial",):
-                    variable.load()
+        with data:
+            if data.nbytes <= _READ_AT_ONCE:
+                data.load()
+        if data.nbytes > _READ_AT_ONCE:
+            with xarray.open_dataset(PinnedFile(file), engine="h5netcdf") as data:  # type: ignore[arg-type]
+                for variable in data.values():  # xarray opens it again for what is read later
+                    if variable.dims[-1:] == ("trial",):
+                        variable.load()
     except PermissionError:
         raise
     except (OSError, ValueError, KeyError, RuntimeError) as error:

@@ -68,12 +68,13 @@ class RunningFiles:
 
     def write(self, tile: Tile) -> tuple[Lanes, Path] | None:
         """Save those lanes of `tile` that have begun, if any have."""
-        slots, (trials, history, flagged, failure) = tile.suspended()
+        slots, (trials, history, flagged, failure, known) = tile.suspended()
         if not len(slots):
             return None
         lanes = tile.lanes.at(slots)
         arrays = lanes._asdict() | {f"history/{name}": values for name, values in history.items()}
         arrays |= {"flagged": np.full(len(slots), flagged), "failure": np.full(len(slots), failure)}
+        arrays |= {f"known/{name}": values[None] for name, values in known.items()}
         path = self._folder / f"{manifest.name(*lanes)}.{secrets.token_hex(4)}.npz"
         files.write_arrays(path, arrays | states.to_arrays(trials, slots))
         return lanes, path
@@ -104,6 +105,9 @@ def _read(path: Path, rows: np.ndarray, like: Trial) -> Suspended:
             f"evojax_robust, optax or evosax that saved it; or, to start it again, delete its file "
             f"{path}."
         ) from None
-    prefix = "history/"
-    history = {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
-    return Suspended(trials, history, bool(arrays["flagged"].any()), str(arrays["failure"][0]))
+    history, known = (
+        {name.removeprefix(kind): a for name, a in arrays.items() if name.startswith(kind)}
+        for kind in ("history/", "known/")
+    )
+    flagged, failure = bool(arrays["flagged"].any()), str(arrays["failure"][0])
+    return Suspended(trials, history, flagged, failure, {k: a[0] for k, a in known.items()})

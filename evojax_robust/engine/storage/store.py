@@ -103,6 +103,9 @@ class Store(Collector):
                 tiles = self._running.tiles(*entry)
             yield tiles
 
+    def has_saved(self, group: Group) -> bool:
+        return any(np.isin(jobs, group.numbers).any() for _, _, jobs, _ in self._suspended)
+
     def remaining(self) -> int:
         return super().remaining() + sum(len(rows) for _, rows, _, _ in self._suspended)
 

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from evojax_robust.core import checks
+from evojax_robust.core import checks, ordered
+from evojax_robust.core.functions.arguments import is_whole
 from evojax_robust.core.functions.hoisting import shape_of
 from evojax_robust.core.functions.traced import Traced
 from evojax_robust.core.layout import Layout
-from evojax_robust.core.pytree import is_iterable_leaf
 from evojax_robust.core.space import Space
 from evojax_robust.core.unformed import Unformed
 
@@ -32,14 +32,15 @@ def evaluated(
     """
     batch_size = None if batch_size is None else checks.count("batch_size", batch_size)
     is_own = _differs_by_member(args, in_axes, len(population))
-    leaves, structure = jax.tree.flatten(tuple(args), is_iterable_leaf)
+    leaves = jax.tree.leaves(tuple(args), is_whole)
+    structure = ordered.structure(tuple(args), is_whole)
     places = [i for i, leaf in enumerate(leaves) if isinstance(leaf, Array | np.ndarray | float)]
     own = {i: jnp.asarray(leaves[i]) for i in places if is_own[i]}
     shared = {i: jnp.asarray(leaves[i]) for i in places if not is_own[i]}
 
     def function(layout: Layout, x: Array, own: dict[int, Any], shared: dict[int, Any]) -> Any:
         filled = (dict(enumerate(leaves)) | own | shared).values()
-        return objective(layout.unflatten(x), *jax.tree.unflatten(structure, filled))
+        return objective(layout.unflatten(x), *structure.unflatten(filled))
 
     row = {i: jax.ShapeDtypeStruct(a.shape[1:], a.dtype) for i, a in own.items()}
     traced = Traced(function, [jax.tree.map(shape_of, (space.layout, space.step, row, shared))])
@@ -80,7 +81,7 @@ def _differs_by_member(args: Sequence[Any], in_axes: Any, size: int) -> list[boo
         )
     flags = []
     for number, (argument, axis) in enumerate(zip(args, axes, strict=True)):
-        leaves = jax.tree.leaves(argument, is_iterable_leaf)
+        leaves = jax.tree.leaves(argument, is_whole)
         shapes = [getattr(leaf, "shape", ()) for leaf in leaves]
         if axis == 0 and any(shape[:1] != (size,) for shape in shapes):
             raise ValueError(

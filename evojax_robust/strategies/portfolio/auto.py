@@ -82,7 +82,7 @@ class Auto(Strategy[AutoState]):
         return Constrained(self, inequality, equality)
 
     def _traits(self) -> Traits:
-        return Traits(for_noise=self._facts.noisy)
+        return Traits(for_noise=self._facts.noisy, remembers=not self._facts.noisy)
 
     def _free(self, space: Space) -> tuple[Array | None, Space]:
         """The free coordinates, or None if all are; and their space."""
