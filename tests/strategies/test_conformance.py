@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.stats
 
 import evojax_robust as er
 from evojax_robust.engine.device import lanes
@@ -23,8 +24,8 @@ from evojax_robust.engine.spec.jobs import Job
 from evojax_robust.engine.spec.problems import TracedProblem
 from evojax_robust.engine.spec.settings import Settings
 
-# For arguments without a default. The number is far below the smallest scale.
-REQUIRED = {"strategy": er.CMAES(), "sigma": 1e-13, "strategies": [er.DE(12), er.AxisSearch()]}
+# For arguments without a default.
+REQUIRED = {"strategy": er.CMAES(), "sigma": 0.01, "strategies": [er.DE(12), er.AxisSearch()]}
 
 
 def default(kind):
@@ -113,11 +114,24 @@ def real_rows(result):
     return proposed[repeats > 0]
 
 
+def deviation(name):
+    """The deviation of the errors that a strategy adds to its points, in units of SCALE."""
+    return STRATEGIES[name].sigma if STRATEGIES[name]._traits().adds_noise else 0
+
+
+def blur(name):
+    """What those errors may add to a value near the optimum: their median there is 3.4 σ²."""
+    return 10 * deviation(name) ** 2
+
+
 def solve(name, x0=None, changes=(), **options):
     """Minimise `landscape` in BOX with `changes`, checking every point that was proposed."""
+    strategy = STRATEGIES[name]
+    if deviation(name):  # in the fixed coordinate too, which must not move
+        strategy = vary(strategy, {"sigma": tuple(deviation(name) * np.append(SCALE, 1))})
     bounds = [dict(changes).get(i, pair) for i, pair in enumerate(BOX)]
     options = {"evaluations": EVALUATIONS, "record": RECORD} | options
-    result = er.minimize(landscape, x0, bounds=bounds, strategy=STRATEGIES[name], **options)
+    result = er.minimize(landscape, x0, bounds=bounds, strategy=strategy, **options)
     lower, upper = np.array(bounds, float).T
     proposed = real_rows(result)
     assert STRATEGIES[name]._traits().repeats or np.nanmax(result.history["repeats"]) == 1
@@ -128,10 +142,21 @@ def solve(name, x0=None, changes=(), **options):
 
 @every_strategy
 def test_converges_whatever_the_scales_with_a_fixed_coordinate(name):
-    result = solve(name, target=1e-6)
+    result = solve(name, target=1e-6 + blur(name))
     assert result.status == "target"
-    np.testing.assert_allclose(result.x, [*SCALE, 0], rtol=1e-3)
+    np.testing.assert_allclose(result.x, [*SCALE, 0], rtol=1e-3 + np.sqrt(blur(name)))
     assert result.fun == pytest.approx(np.sum((result.x[:4] / SCALE - 1) ** 2), rel=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in STRATEGIES if deviation(name)])
+def test_added_errors_stay_to_the_end_and_a_lucky_one_does_not_reach_the_target(name):
+    rare = deviation(name) ** 2 * scipy.stats.chi2(4).ppf(0.1)  # one value in ten, at the optimum
+    result = solve(name, target=rare, evaluations=4000)
+    assert result.history["best_so_far"][-1] < rare
+    assert result.status == "evaluations"
+    errors = (real_rows(result)[-400:] - result.x)[:, :4] / SCALE
+    np.testing.assert_allclose(errors.std(axis=0), deviation(name), rtol=0.2)
 
 
 @every_implementation
@@ -168,19 +193,23 @@ def test_a_search_space_with_a_fixed_integer(name):
 
 @every_strategy
 def test_optimum_on_the_boundary(name):
-    result = solve(name, changes={2: (-2, 0), 3: (1, 2)}, target=1 + 1e-5)
+    # The slope at one of the bounds is 2, so an error counts there in the first order.
+    target = 1 + 1e-5 + blur(name) + 2 * deviation(name)
+    result = solve(name, changes={2: (-2, 0), 3: (1, 2)}, target=target)
     assert result.status == "target"
+    assert 1 <= result.fun <= target
 
 
 @every_implementation
 def test_half_open_bounds_and_integer_start(name):
-    result = solve(name, [0, 0, 0, 0, 0], {2: (0, np.inf), 3: (-np.inf, 2)}, target=1e-6)
+    changes = {2: (0, np.inf), 3: (-np.inf, 2)}
+    result = solve(name, [0, 0, 0, 0, 0], changes, target=1e-6 + blur(name))
     assert result.status == "target"
 
 
 @every_strategy
 def test_regions_of_nan_and_inf(name):
-    result = solve(name, changes={3: (-8, 8)}, target=1e-6)
+    result = solve(name, changes={3: (-8, 8)}, target=1e-6 + blur(name))
     assert result.status == "target"
     best = result.history["best_so_far"]
     assert np.all(np.diff(best[np.argmax(np.isfinite(best)) :]) <= 0)
@@ -198,7 +227,8 @@ def test_always_nan_or_inf_is_the_status(name):
 
 @every_strategy
 def test_a_constant_does_not_change_when_it_stops(name):
-    plain, raised = (solve(name, changes={4: (c, c)}, target=c + 1e-3) for c in (0, 1000))
+    near = 1e-3 + blur(name)
+    plain, raised = (solve(name, changes={4: (c, c)}, target=c + near) for c in (0, 1000))
     assert plain.status == raised.status == "target"
     assert plain.generations == raised.generations
 
@@ -206,7 +236,7 @@ def test_a_constant_does_not_change_when_it_stops(name):
 @every_implementation
 def test_warm_start_from_a_scored_population(name):
     first = solve(name, target=1e-2)
-    second = solve(name, first.population, target=1e-6)
+    second = solve(name, first.population, target=1e-6 + blur(name))
     assert second.history["best_so_far"][0] <= np.nanmin(first.population.fitness)
     assert second.status == "target"
 
