@@ -9,6 +9,7 @@ import inspect
 import json
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import typer
 
@@ -64,13 +65,75 @@ def commands():
     }
 
 
-def layout(name):
-    """A digest of the names, shapes and types under which a trial in flight is stored."""
-    kind, settings = getattr(er, name), Settings.checked()
+class Walk(er.Strategy):
+    """A user's strategy. Its state has numbers that become arrays, and a list within a dict."""
+
+    def start(self, random, space):
+        return {"x": space.sample(random, 4), "moves": [0.0, 0]}
+
+    def propose(self, own, random, space):
+        return own["x"] + random.normal(own["x"].shape), own
+
+    def update(self, own, points, cost, random):
+        return {"x": points, "moves": [points - own["x"], own["moves"][1] + 1]}
+
+
+def total(x):
+    return sum(jnp.sum(leaf) for leaf in jax.tree.leaves(x))
+
+
+BOX = er.problems.sphere(3)
+OPEN = er.Problem(total, x0=np.ones(3))
+PARTLY_FIXED = er.Problem(total, [(0, 1), (2, 2), (0, 1)])
+MIXED = er.Problem(total, {"kind": er.Choice([2, 3, 5]), "n": er.Integer(0, 9), "x": (0, 1)})
+FENCED = er.Problem(total, BOX.bounds, inequality=jnp.sin, equality=jnp.sum)
+WIDE = er.Problem(total, x0=np.ones(8192))
+LAYER = er.Problem(total, x0={"b": np.ones(3), "w": np.ones((4, 3))})
+NOISY = er.problems.noisy(BOX, 1.0)
+
+#: States that no strategy has by default in a box. By name: the strategy, the problem and options.
+FORMS = {
+    "Restart of CMAES from x0": (er.Restart(er.CMAES()), OPEN, {}),
+    "Restart of SepCMAES": (er.Restart(er.SepCMAES()), BOX, {}),
+    "Restart of DXNES": (er.Restart(er.DXNES()), BOX, {}),
+    "Restart of SNES": (er.Restart(er.SNES()), BOX, {}),
+    "Restart of PGPE": (er.Restart(er.PGPE()), BOX, {}),
+    "Restart of DE": (er.Restart(er.DE()), BOX, {}),
+    "a user's own": (Walk(), BOX, {}),
+    "Auto from x0": (er.Auto(), OPEN, {"evaluations": 5000}),
+    "Auto with a fixed coordinate": (er.Auto(), PARTLY_FIXED, {"evaluations": 5000}),
+    "Auto with many coordinates": (er.Auto(), WIDE, {"evaluations": 10**6}),
+    "Auto with noise": (er.Auto(), NOISY, {"evaluations": 5000}),
+    "Auto with integers": (er.Auto(), MIXED, {"evaluations": 20_000}),
+    "Auto with a surrogate": (er.Auto(), BOX, {"evaluations": 1000, "jit": False}),
+    "Auto with constraints": (er.Auto(), FENCED, {"evaluations": 5000}),
+    "Constrained by ranking": (er.Constrained(er.DE(), method="ranking"), FENCED, {}),
+    "Constrained by the Lagrangian": (er.Constrained(er.DE(), method="lagrangian"), FENCED, {}),
+    "CMAES with adapted rates": (er.CMAES(adapt_learning_rates=True), BOX, {}),
+    "SNES streamed": (er.SNES(), WIDE, {}),
+    "OpenES streamed": (er.OpenES(), WIDE, {}),
+    "LowRankES with a matrix": (er.LowRankES(), LAYER, {}),
+    "CES correlated": (er.CES(adaptation="correlated"), BOX, {}),
+    "CES isotropic": (er.CES(adaptation="isotropic"), BOX, {}),
+    "SHADE with an adaptive archive": (er.SHADE(archive="adaptive"), BOX, {}),
+    "DE with a box archive": (er.DE(archive="box"), BOX, {}),
+    "Accelerate by neighbours": (er.Accelerate(er.DE(), vectors="neighbours"), BOX, {}),
+}
+
+
+def by_default(name):
+    """An exported strategy, with only the arguments that it cannot do without."""
+    kind = getattr(er, name)
     needs = [p.name for p in inspect.signature(kind).parameters.values() if p.default is p.empty]
     required = {"strategy": er.DE(), "strategies": [er.DE()], "sigma": 0.1}
-    strategy = kind(*(required[need] for need in needs))
-    problem = TracedProblem.checked(er.problems.sphere(3), settings)
+    return kind(*(required[need] for need in needs))
+
+
+def layout(name):
+    """A digest of the names, shapes and types under which a trial in flight is stored."""
+    strategy, problem, options = FORMS.get(name) or (by_default(name), BOX, {})
+    settings = Settings.checked(**options)
+    problem = TracedProblem.checked(problem, settings)
     group = Group([Job(strategy, problem, settings.budget)], [0], settings)
     arguments = np.zeros(2, np.uint32), group.limits, problem.space, problem.given
     with jax.enable_x64(True):
@@ -97,6 +160,5 @@ def surface():
 
 
 if __name__ == "__main__":
-    print(
-        json.dumps(surface() | {"layouts": {name: layout(name) for name in STRATEGIES}}, indent=1)
-    )
+    layouts = {name: layout(name) for name in [*STRATEGIES, *FORMS]}
+    print(json.dumps(surface() | {"layouts": layouts}, indent=1))

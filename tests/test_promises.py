@@ -20,6 +20,6 @@ def test_the_public_surface_is_the_pinned_one(part):
     assert released(public_api.surface()[part]) == PINNED[part]
 
 
-@pytest.mark.parametrize("name", PINNED["layouts"])
+@pytest.mark.parametrize("name", PINNED["layouts"] | public_api.FORMS)
 def test_a_stored_state_still_fits(name):
     assert public_api.layout(name) == PINNED["layouts"][name], "stored trials need a migration"
