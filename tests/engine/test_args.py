@@ -1,6 +1,7 @@
 """`args`, and large arrays in a closure: data that compiled code is handed."""
 
 import gc
+import math
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 
@@ -102,6 +103,29 @@ def test_a_size_leaves_the_arrays_as_data_and_a_float_does_not_widen_float32():
     with jax.enable_x64(True):
         problem = traced(lambda x, a: a * x.sum(), np.ones(2, np.float32), args=0.5)
     assert problem.objective.traced.result[0].dtype == np.float32
+
+
+def test_a_float_that_cannot_be_data_leaves_the_arrays_as_data():
+    def objective(x, rate, weights):
+        return math.exp(rate) * x @ weights
+
+    (data,) = traced(objective, np.ones(2), args=(0.5, np.ones(2))).objective.traced.data
+    assert data.shape == (2,)
+
+
+@pytest.mark.parametrize(("count", "handed"), [(100, 100), (101, 0)])
+def test_up_to_a_hundred_plain_numbers_are_data(count, handed):
+    run = traced(lambda x, numbers: x[0] * numbers[-1], np.ones(1), args=[0.5] * count)
+    assert len(run.objective.traced.data) == handed
+
+
+@pytest.mark.parametrize("name", ["true_value", "true_feasibility"])
+def test_a_truth_gets_them_if_it_takes_them(name):
+    settings = Settings.checked(args=0.25, record=name)
+    for truth, expected in (lambda x, a: a * x[0], 0.125), (lambda x: x[0], 0.5):
+        problem = er.Problem(lambda x, a: a + x[0], x0=np.float32([0.5]), **{name: truth})
+        run = TracedProblem.checked(problem, settings)
+        assert run.objective.truth(name, run.space.layout, run.given.points[0]) == expected
 
 
 def test_a_later_change_to_the_data_does_not_reach_the_run():

@@ -41,6 +41,56 @@ def test_the_choice():
     assert list(shares(10**6, evaluations=10**4)) == ["SepCMAES"]
 
 
+@pytest.mark.parametrize(
+    ("name", "dim", "whole", "none", "share"),
+    [
+        ("AxisSearch", 100, 40 * 100, 8 * 100, 1),
+        ("QuasiNewton", 100, 20 * 100, 3 * 100, 1),
+        ("CMAES", 100, 30 * 100**2, 3 * 100**2, 1),
+        ("DE", 20, 1000 * 20, 100 * 20, 4),
+    ],
+)
+def test_a_share_falls_to_nothing_between_two_budgets(name, dim, whole, none, share):
+    facts = {"traced": True, "discrete": name == "DE"}
+    budgets = 2 * whole, whole, round((whole * none) ** 0.5), none
+    found = [shares(dim, evaluations=budget, **facts).get(name, 0) for budget in budgets]
+    assert found == [share, share, share / 2, 0]
+
+
+@pytest.mark.parametrize(
+    ("name", "whole", "none"), [("AxisSearch", 300, 1000), ("CMAES", 300, 1000), ("DE", 50, 300)]
+)
+def test_a_share_falls_to_nothing_between_two_dimensions(name, whole, none):
+    each = [shares(dim, evaluations=10**9, discrete=True) for dim in (30, whole, whole + 9, none)]
+    few, last, fewer, many = (own.get(name, 0) for own in each)
+    assert few == last > fewer > many == 0
+    assert all(own.get("CMAES", 0) + own.get("SepCMAES", 0) > 0.97 for own in each)
+
+
+def test_a_surrogate_needs_at_most_20_coordinates_and_500_evaluations_for_each():
+    assert "Surrogate" in shares(20, evaluations=10_000)
+    assert "Surrogate" not in shares(20, evaluations=10_001) | shares(21, evaluations=1000)
+
+
+def chosen(problem, **options):
+    settings = Settings.checked(**options)
+    return Job(er.Auto(), TracedProblem.checked(problem, settings), settings.budget).fitted._shown()
+
+
+def test_an_ask_has_200_rows_only_if_jax_evaluates_and_generations_count():
+    for options, rows in ({}, 200), ({"jit": False}, 10), ({"evaluations": 9000}, 10):
+        members = chosen(er.problems.sphere(10), **options).strategies
+        assert members[-1] == er.CMAES(rows)  # 4 + 3 ln 10 is 10.9
+
+
+@pytest.mark.parametrize("evaluations", [2000, 40_000, 500_000])
+def test_under_noise_the_population_is_near_half_the_root_of_the_budget(evaluations):
+    problem = er.problems.noisy(er.problems.sphere(10), 1.0)
+    method = chosen(problem, evaluations=evaluations).strategy
+    assert type(method) is er.CMAES
+    assert abs(np.log2(method.population / (evaluations**0.5 / 2))) <= 0.5
+
+
 @pytest.mark.parametrize("evaluations", [300, 30_000, 10**7])
 def test_no_share_jumps_between_neighbouring_sizes(evaluations):
     each = [shares(dim, evaluations=evaluations, traced=True) for dim in range(19, 1100)]

@@ -9,6 +9,7 @@ import optax
 import pytest
 
 import evojax_robust as er
+from evojax_robust.core.functions import plain_call
 from evojax_robust.engine.spec.problems import TracedProblem
 from evojax_robust.engine.spec.settings import Settings
 
@@ -154,3 +155,41 @@ def test_a_masked_fitness_ranks_last_when_told_or_given_with_the_start():
     problem = er.Problem(jnp.sum, BOX, er.Population(population, -fitness))
     given = TracedProblem.checked(problem, Settings.checked(generations=1, maximize=True)).given
     np.testing.assert_array_equal(given.cost, [2, 3, 4, np.inf])
+
+
+def test_the_plain_calls_are_at_the_start_and_at_most_23_more_points_within_the_bounds(monkeypatch):
+    def points(seconds, x0):
+        def objective(x):
+            seen.extend([x.tolist()] if isinstance(x, np.ndarray) else [])
+            return x @ x
+
+        seen = []
+        monkeypatch.setattr(plain_call, "_SECONDS", seconds)
+        TracedProblem.checked(er.Problem(objective, BOX, x0), Settings.checked())
+        return seen
+
+    seen = points(np.inf, [2.0, 0.25])
+    assert (seen[0], len(seen)) == ([2, 0.25], 24)
+    assert np.abs(seen).max() <= 2
+    assert points(-1, [2.0, 0.5]) == [[2, 0.5]]  # with no time left
+
+
+def test_a_schedule_that_jax_cannot_trace_is_called_as_plain_python():
+    strategy = er.OpenES(4, learning_rate=lambda count: 0.25 / math.factorial(int(count) + 1))
+    options = {"strategy": strategy, "generations": 1, "record": "centre"}
+    centre = er.minimize(jnp.sum, [0.0], **options).history["centre"]
+    np.testing.assert_allclose(centre, -0.25, rtol=1e-5)  # Adam's first step is its rate
+
+
+def test_a_truth_that_jax_cannot_trace_is_an_error_only_if_it_is_recorded():
+    problem = er.Problem(jnp.sum, BOX, true_value=lambda x: math.hypot(*x))
+    assert not TracedProblem.checked(problem, Settings.checked()).objective.truths
+    with pytest.raises(TypeError, match="JAX cannot trace true_value"):
+        er.minimize(problem, record="true_value")
+
+
+@pytest.mark.parametrize("jit", [True, False])
+def test_an_optimiser_that_jax_cannot_trace_is_an_error_even_without_jit(jit):
+    optimizer = optax.stateless(lambda gradient, _: -np.asarray(gradient))
+    with pytest.raises(TypeError, match="JAX cannot trace .*optimizer"):
+        er.minimize(jnp.sum, [0.0], strategy=er.OpenES(4, optimizer=optimizer), jit=jit)

@@ -1,5 +1,6 @@
 """A store knows its own run: it refuses another, and accepts the same one written otherwise."""
 
+import collections
 import dataclasses
 import json
 import math
@@ -151,6 +152,19 @@ def test_a_change_where_the_search_has_led_is_refused(tmp_path, jit, halted):
     with pytest.raises(ValueError, match="objective's value at a stored point was -"):
         run(1.0)
     assert run(0.0).generations == 40
+
+
+def test_a_plain_objective_may_be_mended_at_the_cost_of_one_call_but_not_renamed(tmp_path):
+    def run(body, name="objective"):
+        calls = collections.deque()
+        exec(f"def {name}(x):\n    note(x)\n    return {body}", names := {"note": calls.append})
+        options = {"strategy": er.DE(4), "generations": 2, "jit": False, "checkpoint": tmp_path}
+        er.minimize(names[name], bounds=BOX, **options)
+        return len(calls)
+
+    assert [run("x[0]"), run("x[0]"), run("x[0] if len(x) else 0")] == [8, 0, 1]
+    with pytest.raises(ValueError, match="was '.*objective', and is now '.*another'"):
+        run("x[0]", name="another")
 
 
 def test_a_noisy_plain_objective_that_reads_another_value_gets_a_warning(tmp_path):

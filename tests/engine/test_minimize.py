@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.stats
 
 import evojax_robust as er
 
@@ -24,6 +25,7 @@ def test_the_result_and_its_history():
     result = run(generations=50)
     assert (result.status, result.generations, result.evaluations) == ("generations", 50, 600)
     assert type(result.x) is np.ndarray
+    assert result.feasibility is result.feasibility_interval is None
     assert result.fun == pytest.approx(np.sum(result.x**2), rel=1e-14)
     history = result.history
     assert set(history) == {"best", "best_so_far", "evaluations"}
@@ -77,6 +79,18 @@ def test_the_start_is_evaluated_first_and_a_scored_one_is_not():
     scored = run(x0=er.Population(points, -np.arange(5)), **options)
     assert (scored.fun, scored.evaluations, scored.x.tolist()) == (-4, 12, [12, 13, 14])
     assert not np.isin(scored.history["population"], points).any()
+
+
+@pytest.mark.parametrize("members", [[[5, 5]], [[5, 5], [-5, -5]]], ids=["point", "population"])
+def test_a_start_is_filled_up_with_normal_neighbours_at_the_first_step_size(members):
+    strategy, members = er.CES(1, 2000, init_step=[0.01, 0.5]), np.float32(members)
+    x0 = members[0] if len(members) == 1 else er.Population(members)
+    first = np.asarray(jax.jit(lambda: strategy.ask(strategy.init(jax.random.key(0), x0))[0])())
+    given, others = np.split(first, [len(members)])
+    np.testing.assert_array_equal(given, members)
+    assert np.mean(others[:, 0] > 0) == pytest.approx(1 / len(members), abs=0.05)
+    steps = (others - 5 * np.sign(others[:, :1])) / [0.01, 0.5]
+    assert scipy.stats.kstest(steps.ravel(), "norm").pvalue > 1e-4
 
 
 @pytest.mark.parametrize(
@@ -142,6 +156,16 @@ def test_a_stochastic_problem_returns_the_centre_observed_afresh():
     lucky = run(problem, generations=300, target=-2.0)
     assert lucky.history["best_so_far"][-1] < -2
     assert lucky.status == "generations"
+
+
+def test_fresh_observations_come_only_at_the_end_and_take_at_most_a_twentieth():
+    problem, seen = er.problems.noisy(SPHERE, 1.0), []
+    result = run(problem, evaluations=200, trials=40, callback=seen.append)
+    np.testing.assert_array_equal(result.evaluations - result.history["evaluations"][:, -1], 10)
+    running = np.concatenate([so_far.fun[so_far.status == "running"] for so_far in seen])
+    assert len(running) > 40
+    assert np.isnan(running).all()
+    assert np.isfinite(result.fun).all()
 
 
 def test_plain_python_objective():

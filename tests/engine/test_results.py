@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 import xarray as xr
@@ -31,6 +32,9 @@ def test_round_trip(tmp_path):
     data = er.sweep({"μ/λ": er.OnePlusOne()}, er.problems.sphere(2), generations=3, seed=2**70)
     save(data, tmp_path)
     xr.testing.assert_identical(er.load(tmp_path), data)
+    versions = {"jax_version": jax.__version__, "numpy_version": np.__version__}
+    assert data.attrs.items() >= (versions | {"format_version": 1, "maximize": 0}).items()
+    assert not {"target", "variables", "study"} & set(data.attrs)
 
 
 def test_errors(tmp_path):

@@ -1,6 +1,7 @@
 """What a store holds while a sweep runs, and what it leaves behind."""
 
 import threading
+from types import SimpleNamespace
 
 import pytest
 
@@ -42,3 +43,15 @@ def test_a_plain_objective_runs_in_the_callers_thread(tmp_path):
     threads = set()
     sweep(lambda x: threads.add(threading.current_thread()) or x[0], tmp_path)
     assert threads == {threading.current_thread()}
+
+
+@pytest.mark.parametrize(
+    ("age", "saving", "interval"),
+    [(2, 0, 1), (10**5, 0, 60), (10**5, 10, 200)],
+    ids=["at first", "at last", "a twentieth of the time"],
+)
+def test_the_seconds_between_saves(monkeypatch, age, saving, interval):
+    monkeypatch.setattr(store, "time", SimpleNamespace(monotonic=lambda: age))
+    run = SimpleNamespace(_began=0, _slowest=saving)
+    due = [store.Store._is_due(run, age - share * interval) for share in (0.99, 1.01)]
+    assert due == [False, True]

@@ -11,6 +11,9 @@ import pytest
 import evojax_robust as er
 from evojax_robust.engine.host import driver, plain_tile
 from evojax_robust.engine.host.tile import Tile
+from evojax_robust.engine.spec.jobs import Job
+from evojax_robust.engine.spec.problems import TracedProblem
+from evojax_robust.engine.spec.settings import Settings
 
 pytestmark = pytest.mark.usefixtures("quick_engine")
 
@@ -89,3 +92,10 @@ def test_by_the_real_clock_under_jit_with_a_schedule_that_has_no_end_to_fit():
 def test_bad_limits(seconds):
     with pytest.raises((TypeError, ValueError), match="seconds must be"):
         er.minimize(pytest.fail, seconds=seconds, **OPTIONS)
+
+
+def test_alone_it_allows_ten_million_generations_and_leaves_a_schedule_its_default_length():
+    settings = Settings.checked(seconds=1)
+    assert settings.budget.limits(np.dtype("float32"), 1, 0).generations == 10**7
+    problem = TracedProblem.checked(er.problems.sphere(2), settings)
+    assert Job(er.LSHADE(), problem, settings.budget).fitted == er.LSHADE()

@@ -74,6 +74,19 @@ def test_a_checkpoint_goes_on(tmp_path):
     assert er.minimize(loss, checkpoint=tmp_path, **options).x == er.minimize(loss, **options).x
 
 
+def test_a_vectorized_objective_gets_arrays_of_the_options_themselves():
+    def batch(x):
+        seen.append(x)
+        return np.zeros(len(x["n"]))
+
+    seen, options = [], {"strategy": er.CES(5, 30), "generations": 60, "jit": False}
+    er.minimize(er.Problem(batch, SPACE, vectorized=True), **options)
+    first = seen[0]
+    assert {(type(values), values.shape) for values in first.values()} == {(np.ndarray, (30,))}
+    assert (set(first["kind"]), set(first["size"])) == ({"a", "=b", "c"}, {8, 16})
+    assert (first["n"].dtype.kind, first["rate"].dtype.kind) == ("i", "f")
+
+
 @pytest.fixture
 def study(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -210,6 +210,21 @@ def test_a_signal_saves_and_ends_the_run(tmp_path, number, ending, generations_r
     assert total == sum(generations_run)
 
 
+def test_a_second_signal_acts_at_once(tmp_path, request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(functools.partial(signal.signal, signal.SIGINT, before))
+    outlived = []
+
+    def interrupt(_):
+        for count in 1, 2:
+            signal.raise_signal(signal.SIGINT)
+            outlived.append(count)
+
+    with pytest.raises(KeyboardInterrupt):
+        sweep(tmp_path, callback=interrupt)
+    assert outlived == [1]
+
+
 def test_a_diverging_trial_spoils_no_other(tmp_path):
     def cliff(x):
         return jnp.where(
@@ -242,11 +257,14 @@ def test_store_version_1_opens_and_goes_on(tmp_path):
     ended = stored["status"] != "running"
     assert 0 < ended.sum() < ended.size
     manifest = json.loads((folder / "store.json").read_text())
+    assert manifest["format_version"] == 1
     manifest["versions"] = [{"jax_version": "0.0"}]
     (folder / "store.json").write_text(json.dumps(manifest))
     with pytest.warns(RuntimeWarning, match="was begun with") as caught:
         resumed = sweep(folder)
     assert len(caught) == 1
+    for copy in folder, folder / "pieces":  # so that the first release refuses it
+        assert json.loads((copy / "store.json").read_text())["format_version"] == 2
     xr.testing.assert_equal(resumed["fun"].where(ended), stored["fun"])
     xr.testing.assert_allclose(resumed, sweep(), rtol=1e-4)
 

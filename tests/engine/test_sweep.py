@@ -3,8 +3,12 @@ import pytest
 import xarray as xr
 
 import evojax_robust as er
+from evojax_robust.core import memory
 from evojax_robust.engine.device import hardware, programs
 from evojax_robust.engine.host import driver
+from evojax_robust.engine.spec import tiling
+from evojax_robust.engine.spec.settings import Settings
+from evojax_robust.engine.sweep import Sweep
 
 pytestmark = pytest.mark.usefixtures("quick_engine")
 
@@ -136,3 +140,16 @@ def test_programs_are_let_go_before_the_memory_maps_run_out(monkeypatch):
     assert max(counts) < before + 5 * each
     np.testing.assert_array_equal(data["best"].sel(problem="0"), first["best"].squeeze("problem"))
     np.testing.assert_allclose(data["x"].squeeze().mean("trial"), range(7), atol=0.1)
+
+
+@pytest.mark.parametrize("given", [None, 10**7])
+def test_trials_in_flight_fit_in_memory_which_is_by_default_half_of_what_there_is(
+    given, monkeypatch
+):
+    for place in "on_device", "on_host":
+        monkeypatch.setattr(memory, place, lambda whole=False: memory.Room(10**8, ""))
+    monkeypatch.setattr(hardware, "is_accelerator", lambda: True)
+    settings = Settings.checked(trials=10**6, generations=1, memory=given)
+    (group,) = Sweep({"": er.DE(1000)}, {"": SPHERE}, None, settings).groups
+    held = tiling.most_lanes(group) * tiling.working_bytes(group)
+    assert 0.7 < held / (given or 10**8 / 2) <= 1
