@@ -76,7 +76,11 @@ def test_plain_python_constraints_and_objective():
 
     strategy = er.Constrained(er.DE(20), constraint)
     options = {"bounds": [(-3, 3)] * 2, "jit": False, "target": 1e-10 - 2**0.5}
-    assert er.minimize(lambda x: float(sum(x)), strategy=strategy, **options).status == "target"
+    calls = []
+    result = er.minimize(lambda x: calls.append(x) or float(sum(x)), strategy=strategy, **options)
+    assert result.status == "target"
+    assert result.evaluations == len(calls) == 20 * result.generations  # infeasible points too
+    assert max(np.hypot(*x) for x in calls) > 1
 
 
 def test_under_noise_the_answer_is_still_feasible():
@@ -110,6 +114,13 @@ def test_the_preference_order(x64, dtype):
     assert np.all(cost[:-1] < cost[1:])
     restored = ranking.to_fitness(ranking.from_preference(cost))
     np.testing.assert_array_equal(restored, np.where(violation > 0, np.inf, fitness))
+
+
+def test_feasible_values_tie_above_the_root_of_the_largest_float():
+    cost = ranking.preference(
+        np.float32([1.7e19, 1.8e19, 1.9e19, 1e38, 0]), np.float32([0, 0, 0, 0, 1e-30])
+    )
+    assert cost[0] < cost[1] < cost[2] == cost[3] < cost[4]
 
 
 @pytest.mark.parametrize("jit", [True, False])

@@ -221,6 +221,14 @@ def test_the_box_archive_follows_the_population():
     assert dropped > 10
 
 
+@pytest.mark.parametrize(
+    ("strategy", "room"), [(er.JADE(10), 10), (er.LSHADE(10), 26), (er.DE(10, archive="box"), 1000)]
+)
+def test_the_room_in_an_archive(strategy, room):
+    state = jax.eval_shape(strategy.init, jax.random.key(0), np.zeros(2))
+    assert state.search.archive.points.shape == (room, 2)
+
+
 def test_an_overflowing_box_archive_is_reported():
     strategy = er.JADE(20, archive="box", archive_ratio=0.5)
     options = {"generations": 30, "record": ["archive_size", "evictions"]}

@@ -6,8 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.stats
 
 import evojax_robust as er
+from evojax_robust.core import status
 
 N, START = 5, np.array([1.0, -2, 3, 0.5, 2])
 EXPECTED_LENGTH = np.sqrt(N) * (1 - 1 / (4 * N) + 1 / (21 * N**2))
@@ -105,6 +107,22 @@ def test_adapted_learning_rates_solve_rastrigin_at_the_default_population():
     plain, adapted = (data["status"] == "target").sum("trial").values.ravel()
     assert plain <= 1
     assert adapted >= 7
+
+
+def test_in_30_dimensions_the_factor_is_updated_in_every_third_generation():
+    strategy = er.CMAES()
+
+    def generation(state, _):
+        x, state = strategy.ask(state)
+        state = strategy.tell(state, x.sum(axis=1))
+        return state, state.search.learner.normal.shape
+
+    def search():
+        state = strategy.init(jax.random.key(0), np.zeros(30, np.float32))
+        return jax.lax.scan(generation, state, length=10)[1]
+
+    changed = np.diff(jax.jit(search)(), axis=0).any(axis=(1, 2))
+    assert (2 + np.flatnonzero(changed)).tolist() == [3, 6, 9]
 
 
 def utilities(size):
@@ -237,6 +255,57 @@ def test_a_start_is_evaluated_and_a_population_sets_the_spread():
     np.testing.assert_array_equal(x[:3], members)
     np.testing.assert_allclose(state.search.learner.normal.mean, [2, 10], rtol=1e-6)
     np.testing.assert_allclose(state.search.learner.normal.scale, members.std(axis=0), rtol=1e-5)
+
+
+def first_normal(strategy, x0, bounds=None):
+    """The first distributions of many searches."""
+
+    def one(key):
+        return strategy.init(key, x0, bounds=bounds).search.learner.normal
+
+    return jax.device_get(jax.jit(jax.vmap(one))(jax.random.split(jax.random.key(0), 1000)))
+
+
+def test_the_first_deviation_is_a_quarter_of_the_box_or_a_tenth_of_x0_and_at_least_a_tenth():
+    bounds = [(0, 8), (None, None), (None, None)]
+    normal = first_normal(er.SepCMAES(), np.float32([3, 0.5, -30]), bounds)
+    np.testing.assert_allclose(normal.scale[0], [2, 0.1, 3], rtol=1e-6)
+
+
+def test_without_x0_the_mean_starts_anywhere_in_the_box():
+    means = first_normal(er.SepCMAES(), None, [(2, 10)]).mean
+    assert scipy.stats.kstest(means[:, 0], scipy.stats.uniform(2, 8).cdf).pvalue > 1e-4
+
+
+def test_a_scored_start_gives_its_best_and_a_deviation_stays_within_its_limits():
+    """At least 100 rounding errors of the mean, and at most a third of the box."""
+    start = er.Population(np.float32([[5, 1], [1000, 2], [9, 3]]), [2.0, 1, 3])
+    normal = first_normal(er.SepCMAES(init_step=[1e-9, 50]), start, [(None, None), (0, 6)])
+    np.testing.assert_array_equal(normal.mean[0], [1000, 2])
+    np.testing.assert_allclose(normal.scale[0], [100 * 2**-23 * 1000, 2], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("first", "now", "mean", "expected"),
+    [
+        (2, [0.9e-11, 0.9e-11], 0, "converged"),
+        (2, [0.9e-11, 1.1e-11], 0, "running"),
+        (1e-3, [0.9e-14, 0.9e-14], 0, "converged"),  # the tolerance shrinks with the first
+        (1e-3, [1.1e-14, 1.1e-14], 0, "running"),
+        (2, [1e-5, 1e-5], 1000, "converged"),  # too small to change the mean in float32
+        (2, [1, 1.9e20], 0, "running"),
+        (2, [1, 2.1e20], 0, "diverged"),
+    ],
+)
+def test_the_deviations_at_which_a_search_stops(first, now, mean, expected):
+    strategy = er.SepCMAES(init_step=float(first))
+    state = strategy.init(jax.random.key(0), np.full(2, mean, np.float32))
+    learner = state.search.learner
+    learner = learner._replace(normal=learner.normal._replace(scale=np.float32(now)))
+    code = jax.jit(er.SepCMAES._stop)(
+        strategy, state.replace(search=state.search._replace(learner=learner))
+    )
+    assert status.NAMES[code] == expected
 
 
 @pytest.mark.long

@@ -72,6 +72,24 @@ def test_a_point_observed_twice_is_ranked_by_both_observations():
     np.testing.assert_allclose(centre, weights @ x[order] / weights.sum(), atol=1e-6)
 
 
+def test_uncertainty_handling_has_no_boundary_penalty():
+    strategy = er.UHCMAES(25)
+    _, state = strategy.ask(strategy.init(KEY, np.float32([0, 0]), bounds=[(0, 10)] * 2))
+    normal = jax.device_get(state.search.learner.normal)
+    y = normal.mean + normal.scale * np.asarray(state.search.z)
+    assert y[:12].min() < -1  # so far beyond the mirror that a penalty would exceed 25 ranks
+    state = strategy.tell(state, np.float32([*range(25), 0, 1, 2]))
+    weights = np.log(13) - np.log(np.arange(1, 13))
+    mean = state.search.learner.normal.mean
+    np.testing.assert_allclose(mean, weights @ y[:12] / weights.sum(), atol=1e-5)
+
+
+def test_the_model_observes_an_eighth_of_each_generation_twice():
+    strategy = er.DXNESUE(40)
+    x = jax.jit(lambda: strategy.ask(strategy.init(KEY, np.zeros(2, np.float32)))[0])()
+    np.testing.assert_array_equal(x[40:], x[:5])
+
+
 def search(strategy, noise=1.0, evaluations=30_000, trials=5):
     """From 0, on a sphere about 3. Only the strategy's class decides what is compiled."""
     problem = er.problems.noisy(er.problems.shifted(er.problems.sphere(5), 3.0), noise)

@@ -174,6 +174,24 @@ def test_wrappers():
         er.Accelerate(Swarm())
 
 
+def test_it_runs_under_perturb_and_resample():
+    strategy = er.Perturb(er.Resample(Swarm(), 3), 0.01)
+    result = solve(strategy, generations=300, record="population")
+    np.testing.assert_allclose(result.x, 1, atol=0.05)
+    rounds = result.history["population"][:3]  # three observations of the first swarm
+    assert rounds.var(axis=0, ddof=1).mean() == pytest.approx(0.01**2, rel=0.3)
+
+
+def test_its_hyperparameters_are_checked_by_post_init_also_in_a_grid():
+    class Careful(Swarm):
+        def __post_init__(self):
+            if self.inertia >= 1:
+                raise ValueError("inertia must be below 1")
+
+    with pytest.raises(ValueError, match="inertia must be below 1"):
+        er.sweep(Careful(), sphere, bounds=BOX, grid={"inertia": [0.5, 1.5]})
+
+
 def test_a_changed_global_is_seen_by_minimize_and_by_ask_and_tell():
     names = defined(SOURCE.replace("self.pull", "PULL"))
     strategy, moved = names["Swarm"](), {}

@@ -4,6 +4,10 @@ import numpy as np
 import pytest
 
 import evojax_robust as er
+from evojax_robust.core.random import Random
+from evojax_robust.core.space import prepare
+from evojax_robust.strategies.portfolio import runs
+from evojax_robust.strategies.portfolio.turns import Kind
 
 pytestmark = pytest.mark.usefixtures("quick_engine")
 
@@ -27,7 +31,7 @@ class Fixed(er.Strategy):
 def test_members_share_the_evaluations_and_the_leader_gets_four_times_its_share():
     portfolio = er.Portfolio([Fixed(3.0), Fixed(1.0, 2), Fixed(2.0)], shares=[1, 1, 2], turn=8)
     x0 = er.Population(np.column_stack([np.arange(20.0, 10, -1), np.arange(10.0)]))
-    record = ["population", "repeats"]
+    record = ["population", "repeats", "turn"]
     result = er.minimize(lambda x: x[0], x0, strategy=portfolio, evaluations=3000, record=record)
     points = result.history["population"][result.history["repeats"] > 0]
     np.testing.assert_array_equal(points[:10], x0.x)  # in asks of four
@@ -35,6 +39,18 @@ def test_members_share_the_evaluations_and_the_leader_gets_four_times_its_share(
     assert list(dict.fromkeys(points[10:, 0])) == [3, 1, 2]
     shares = [np.mean(points[10:, 0] == value) for value in (3, 1, 2)]
     np.testing.assert_allclose(shares, np.array([1, 4, 2]) / 7, atol=0.01)
+    next_to_ask = result.history["turn"][2:-1].astype(int)  # once x0 has been evaluated
+    asked = result.history["population"][3:, 0, 0]
+    np.testing.assert_array_equal(asked, np.array([3, 1, 2])[next_to_ask])
+
+
+@pytest.mark.parametrize(("dim", "expected"), [(10, [1e-5, 3]), (100, [0.1, 3])])
+def test_the_first_step_follows_x0_but_among_many_coordinates_is_at_least_a_tenth(dim, expected):
+    space, start = prepare(np.resize(np.float32([1e-4, -30]), dim), None)
+    first, x0 = Kind(np.True_, np.False_, np.False_, 1.0), start.points[0]
+    opening = jax.jit(runs.opening)(space, Random.from_key(jax.random.key(0)), x0, x0, first)
+    np.testing.assert_allclose(opening.step[:2], [1e-5, 3], rtol=1e-5)  # of a local method
+    np.testing.assert_allclose(opening.spread[:2], expected, rtol=1e-5)
 
 
 def bipop(objective, **options):
@@ -82,6 +98,7 @@ def test_it_ends_when_no_member_has_anything_left_to_do():
         (lambda: er.Portfolio([er.DE]), r"write DE\(\)"),
         (lambda: er.Portfolio([er.DXNESCC()]), "mean nothing to DXNESCC"),
         (lambda: er.Portfolio([er.Restart(er.Constrained(er.DE(), jnp.sum))]), "put it around"),
+        (lambda: er.Portfolio([er.Perturb(er.DE(), 0.1)]), "mean nothing to Perturb"),
         (lambda: er.Portfolio([er.DE()], shares=[1, 2]), "one number for each of the 1"),
         (lambda: er.Portfolio([er.DE()], shares=[0]), "shares must be a finite number above 0"),
         (lambda: er.Portfolio([er.DE()], turn=-1), "turn must be"),

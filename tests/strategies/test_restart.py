@@ -26,6 +26,23 @@ def test_the_population_doubles_and_a_generation_then_takes_several_asks():
         assert set(np.diff(updates)) == {asks}
 
 
+@pytest.mark.parametrize(
+    ("strategy", "size"),
+    [
+        (er.SepCMAES(6), 24),
+        (er.DXNES(6), 24),
+        (er.SNES(6), 24),
+        (er.PGPE(6), 6),
+        (er.Surrogate(er.CMAES(6)), 6),
+    ],
+    ids=lambda value: type(value).__name__ if isinstance(value, er.Strategy) else value,
+)
+def test_which_populations_have_doubled_twice_in_the_third_run(strategy, size):
+    third = er.Restart(strategy)._at(2)
+    reports = jax.jit(lambda: third._reports(third.init(KEY, np.zeros(2, np.float32))))()
+    assert reports["population_size"] == size
+
+
 def generations_until_stopped(fitness_at):
     """For CMA-ES with λ = 8 in 4 dimensions, whose members all get `fitness_at(generation)`.
 
