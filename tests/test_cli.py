@@ -95,7 +95,7 @@ def test_a_baseline_adds_a_comparison_and_a_record_adds_a_plot():
     assert "better" in Path("results/mine/comparison.csv").read_text()
 
 
-def test_list_and_a_dry_run_write_nothing():
+def test_list_and_a_dry_run_write_nothing(compilations):
     listed = command("list").stdout
     assert all(name in listed for name in ("demo", "SepCMAES", "cone_sphere", "step_size"))
     text = run("mine.toml", "--dry-run", "--set", "trials=1000").stdout
@@ -104,6 +104,14 @@ def test_list_and_a_dry_run_write_nothing():
     huge = run("mine.toml", "--dry-run", "--set", "generations=1e15")
     assert (huge.exit_code, "thin=100" in huge.stderr) == (2, True)
     assert not Path("results").exists()
+    assert not {"jit(start)", "jit(advance)"} & set(compilations)
+
+
+def test_the_option_data_replaces_generated_instances():
+    Path("mine.toml").write_text("dim = 10\nstrategies = 'DE'\nproblems.cec2015.function = 1")
+    assert "Generated instances" in run("mine.toml", "--dry-run").stdout
+    refused = run("mine.toml", "--dry-run", "--data", "absent.zip")
+    assert (refused.exit_code, "absent.zip" in refused.stderr) == (2, True)
 
 
 class Tags(html.parser.HTMLParser):

@@ -12,6 +12,8 @@ import pytest
 
 import evojax_robust as er
 from evojax_robust import strategies
+from evojax_robust.core import status
+from evojax_robust.engine.device import records
 from evojax_robust.studies import reader
 
 ROOT = Path(__file__).parents[1]
@@ -59,6 +61,20 @@ def test_the_study_in_the_docs_is_valid(tmp_path):
     (text,) = blocks(ROOT / "docs/studies.md", "toml")
     (tmp_path / "study.toml").write_text(text)
     assert reader.read(str(tmp_path / "study.toml")).baseline == "RES"
+
+
+def first_column(page, heading):
+    """The names in backticks in the first column of the tables under a heading."""
+    section = (
+        (ROOT / "docs" / page).read_text("utf-8").split(f"## {heading}\n")[1].split("\n## ")[0]
+    )
+    return set(re.findall(r"`(.+?)`", " ".join(re.findall(r"^\| (.+?) \|", section, re.M))))
+
+
+def test_the_tables_name_every_shipped_study_status_and_record():
+    assert first_column("studies.md", "Shipped studies") == set(reader.shipped())
+    assert first_column("optimising.md", "Stopping") == set(status.NAMES)
+    assert first_column("sweeps.md", "Recording") >= set(records.RECORDS) - set(records.ALWAYS)
 
 
 @pytest.mark.docs

@@ -50,7 +50,7 @@ assert not {"xarray", "pandas", "matplotlib", "scipy.stats"} & set(sys.modules)
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
-@pytest.mark.parametrize(("trials", "digits"), [(6, 12), (20, 12), (20, 0)])
+@pytest.mark.parametrize(("trials", "digits"), [(6, 12), (9, 12), (20, 12), (20, 0)])
 def test_compare_is_scipys_test(trials, digits):
     values = np.random.default_rng(0).normal(size=(3, 2, trials)) + np.arange(3)[:, None, None]
     values = values.round(digits)
@@ -212,6 +212,17 @@ def test_stored_results_along_the_grid():
     assert "noise (moved / noisy)" in table.notes[-1]
     with pytest.raises(ValueError, match="pass along='min_step'"):
         compare(data, "small RES")
+
+
+def test_the_columns_of_each_frame():
+    data = finals(np.arange(24).reshape(3, 2, 4))
+    for table, columns in [
+        (compare(data, "A"), "problem strategy mean std p_value mark"),
+        (friedman(data), "strategy mean_rank blocks statistic p_value"),
+        (friedman(data).post_hoc, "strategy against rank_difference z p_value p_holm mark"),
+        (success(data, 9), "problem strategy successes trials success_rate expected_evaluations"),
+    ]:
+        assert table.to_frame().columns.tolist() == columns.split()
 
 
 def test_each_grid_point_stands_alone():

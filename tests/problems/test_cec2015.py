@@ -92,6 +92,12 @@ def test_unofficial_dimensions(function, dim):
     np.testing.assert_allclose(values, expected, rtol=1e-10)
 
 
+@pytest.mark.parametrize("function", [6, 7, 8, 10, 13])
+def test_a_hybrid_takes_every_multiple_of_ten(function):
+    for dim in range(10, 101, 10):
+        assert er.problems.cec2015(function, dim).optimum.shape == (dim,)
+
+
 def test_without_the_offset_small_errors_keep_their_precision():
     problem = er.problems.cec2015(2, 10, offset=False)
     x = problem.optimum + 1e-12

@@ -30,6 +30,17 @@ def test_an_episode_ends_when_done_or_at_the_limit():
     assert build(lambda x, _: x, episodes=4)(2.0, KEY) == -6
 
 
+def test_no_step_is_taken_once_every_episode_is_done():
+    def policy(x, _):
+        jax.debug.callback(lambda: steps.append(1))
+        return x
+
+    steps = []
+    assert build(policy, steps=50)(2.0, KEY) == -6
+    jax.effects_barrier()
+    assert len(steps) == 3
+
+
 def test_memory_and_keys():
     assert build(lambda x, _, memory: (memory, memory * x), memory=1.0)(2.0, KEY) == -7
     keys = jax.random.split(KEY, 4000)

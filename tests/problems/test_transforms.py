@@ -56,3 +56,15 @@ def test_transforms_compose_on_a_pytree_problem():
     problem = shifted(rotated(noisy(plain, 0.0, "input")), {"a": 1.0, "b": 2.0})
     assert problem.stochastic
     assert problem(x0, jax.random.key(0)) == pytest.approx(6)
+
+
+def test_the_bounds_stay_and_constraints_and_truths_move_with_the_problem():
+    def first(x):
+        return x[0]
+
+    names = "inequality", "equality", "true_value", "true_feasibility"
+    problem = er.Problem(first, [(-9, 9)] * 3, **dict.fromkeys(names, first))
+    moved, x = shifted(rotated(problem), [1, 2, 3]), np.array([0.5, -1, 2])
+    assert moved.bounds == problem.bounds
+    assert moved(x) != first(x)
+    assert [getattr(moved, name)(x) for name in names] == [moved(x)] * 4

@@ -1,6 +1,9 @@
 import re
+import sys
 from pathlib import Path
 
+import jax
+import numpy as np
 import pytest
 
 import evojax_robust as er
@@ -9,6 +12,7 @@ from evojax_robust.studies import reader
 
 VERSION_1 = Path(__file__).parents[1] / "fixtures" / "study_v1.toml"
 SHORT = 'dim = 2\nstrategies = ["ces"]\nproblems = ["Sphere"]\n'
+NAMES = [f"n{i}" for i in range(1001)]
 
 
 def read(tmp_path, text, encoding="utf-8"):
@@ -62,7 +66,7 @@ def test_wrappers_and_a_problems_own_bounds_and_budget(tmp_path):
         read(tmp_path, text.replace("function = 1", 'function = 1, dim = 10, data = "absent"'))
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
 def test_files_as_windows_saves_them(tmp_path, encoding):
     study = read(tmp_path, (SHORT + 'description = "μ"').replace("\n", "\r\n"), encoding)
     assert (study.description, type(study.sweep.jobs[0].strategy).__name__) == ("μ", "CES")
@@ -114,7 +118,9 @@ def test_values_as_people_type_them_and_changes(tmp_path, x64):
 
 
 def test_the_full_size_is_one_flag_away():
-    settings = reader.read("khepera", full=True).sweep.settings
+    study = reader.read("khepera", full=True)
+    assert study.name == "khepera-full"  # its folder in results/
+    settings = study.sweep.settings
     assert (settings.trials, settings.budget.generations) == (50, 500)
     with pytest.raises(reader.StudyError, match="no table"):
         reader.read("demo", full=True)
@@ -132,8 +138,13 @@ def test_the_full_size_is_one_flag_away():
         ("dim = 1e5\nstrategies = 'CES'\nproblems.step.rotate = true", "for a rotated problem"),
         (SHORT.replace("2", "1e9"), "dim must be at most"),
         (SHORT + f"[grid]\nmin_step = {list(range(999))}\nparents = {list(range(999))}", "998,001"),
+        (f"strategies = {NAMES}", "at most 1,000 strategies"),
+        (
+            f"strategies = 'DE'\nproblems = {NAMES}",
+            "at most 1,000 problems",
+        ),
     ],
-    ids=range(9),
+    ids=range(11),
 )
 def test_lines_and_limits(tmp_path, text, message):
     with pytest.raises(reader.StudyError, match=message):
@@ -151,3 +162,39 @@ def test_a_list_of_noise_levels_is_a_problem_at_each(tmp_path):
     for wrong in "[]", "[1, 1.0]", "[-1]", "[[1]]", "['a']":
         with pytest.raises(reader.StudyError, match="noise must"):
             read(tmp_path, text % wrong)
+
+
+def test_the_keys_of_a_sweep_reach_it(tmp_path):
+    text = "seed = 7\nmaximize = true\nmemory = 2e9\nbatch_size = 3\ndtype = 'float32'\nthin = 5"
+    own = read(tmp_path, SHORT + text).sweep.settings
+    assert (own.seed, own.maximize, own.memory, own.thin) == ((7,), True, 2e9, 5)
+    assert (own.spread.batch_size, own.dtype) == (3, "float32")
+    assert read(tmp_path, SHORT + "jit = false\non_error = 'nan'").sweep.settings.calls.forgive
+
+
+def test_a_problem_is_rotated_shifted_and_given_noise_as_its_table_says(tmp_path, x64):
+    text = "strategies = 'DE'\n[problems.ellipsoid]\ndim = 2\nrotate = 4\nshift = 3\n"
+    (job,) = read(tmp_path, text + "input_noise = 0.5\nnoise = 2").sweep.jobs
+    same = er.problems.shifted(er.problems.rotated(er.problems.ellipsoid(2), seed=4), seed=3)
+    same = er.problems.noisy(er.problems.noisy(same, 0.5, "input"), 2)
+    arguments = same.optimum, jax.random.key(0)
+    assert job.problem.objective.problem(*arguments) == same(*arguments)
+
+
+def test_a_module_may_lie_beside_the_study_or_in_the_current_folder(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    (tmp_path / "here").mkdir()
+    monkeypatch.chdir(tmp_path / "here")
+    Path("in_the_folder.py").write_text("def rows(x, keys):\n    return x[:, 0]")
+    module = "import evojax_robust as er\nwhole = er.Problem(sum, [(3, 4)])"
+    (tmp_path / "beside_the_study.py").write_text(module)
+    text = """
+    strategies = "DE"
+    problems.a = { name = "in_the_folder:rows", x0 = [1, 2], stochastic = true, vectorized = true }
+    problems.b = { name = "beside_the_study:whole" }
+    """
+    first, second = (job.problem for job in read(tmp_path, text).sweep.jobs)
+    assert first.objective.stochastic
+    assert first.objective.problem.vectorized
+    np.testing.assert_array_equal(first.given.points, [[1, 2]])
+    np.testing.assert_array_equal([second.space.lower, second.space.upper], [[3], [4]])
