@@ -74,7 +74,7 @@ def first_column(page, heading):
 def test_the_tables_name_every_shipped_study_status_and_record():
     assert first_column("studies.md", "Shipped studies") == set(reader.shipped())
     assert first_column("optimising.md", "Stopping") == set(status.NAMES)
-    assert first_column("sweeps.md", "Recording") >= set(records.RECORDS) - set(records.ALWAYS)
+    assert first_column("sweeps.md", "Recording") == set(records.RECORDS) - set(records.ALWAYS)
 
 
 @pytest.mark.docs

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from evojax_robust.core import models, ordered
+from evojax_robust.core import memory, models, ordered
 from evojax_robust.core.bounds import Box
 from evojax_robust.core.layout import Layout, PyTree, as_solution, float_dtypes
 from evojax_robust.core.pytree import STATIC, is_iterable_leaf, is_traced, pytree_dataclass
@@ -224,6 +224,7 @@ def _from_start(
     name: str, variable: Variable, value: Any, is_population: bool, dtype: np.dtype
 ) -> tuple[Variable, Any]:
     """The variable in the shape of `value`, and the coordinates of that."""
+    memory.require_coordinates(getattr(value, "size", 1))
     is_choice = isinstance(variable, Choice)
     ndim = is_population + len(variable.shape)
     if is_choice and not is_traced(value):

@@ -144,3 +144,25 @@ def test_the_command_explains_an_allocation_that_fails(run, monkeypatch, xp):
     monkeypatch.setattr(Sweep, "run", lambda *_, **__: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         run()
+
+
+HUGE = np.broadcast_to(0.0, (10**11,))
+
+
+@pytest.mark.parametrize(
+    ("call", "named"),
+    [
+        (lambda: er.Real(-1, 1, shape=10**11), "shapes in x0 and bounds"),
+        (lambda: er.Real(HUGE, 1), "shapes in x0 and bounds"),
+        (lambda: er.Choice(range(10**4), shape=10**7), "shapes in x0 and bounds"),
+        (lambda: er.minimize(np.sum, HUGE), "shapes in x0 and bounds"),
+        (lambda: er.minimize(np.sum, bounds=er.Box(HUGE, 1)), "shapes in x0 and bounds"),
+        (lambda: er.minimize(np.sum, HUGE, bounds=er.Real(-1, 1)), "shapes in x0 and bounds"),
+        (lambda: er.minimize(np.sum, er.Population(HUGE[:, None])), "Population.x"),
+        (lambda: er.minimize(np.sum, [0.0], trials=10**12), "trials=1,000,000,000,000"),
+        (lambda: er.sweep(er.DE(), np.sum, grid={"scale_factor": range(10**12)}), "coarser grid"),
+    ],
+)
+def test_absurd_sizes_are_refused_before_anything_is_allocated(call, named):
+    with pytest.raises(ValueError, match=named):
+        call()

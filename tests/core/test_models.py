@@ -46,3 +46,14 @@ def test_the_settings_of_an_equinox_model_are_left_alone():
     model = population["model"]
     assert (model[1].fn, model[2].p, model[2].inference) == (jnp.tanh, 0.25, True)
     assert eqx.filter_vmap(lambda m: m(INPUT[0]))(model).shape == (8, 2)
+
+
+@pytest.mark.parametrize("jit", [False, True])
+def test_a_model_that_updates_its_statistics_can_be_called_and_comes_back_callable(jit):
+    rngs = nnx.Rngs(0)
+    layers = nnx.Linear(2, 2, rngs=rngs), nnx.BatchNorm(2, rngs=rngs), nnx.Dropout(0.5, rngs=rngs)
+    model, options = nnx.Sequential(*layers), {"strategy": er.DE(4), "generations": 2, "jit": jit}
+    trained = er.minimize(lambda m: jnp.sum(m(INPUT) ** 2), model, **options).x
+    assert np.isfinite(trained(INPUT)).all()
+    assert np.all(trained.layers[1].var[...] != 1)
+    np.testing.assert_array_equal(model.layers[1].var[...], 1)

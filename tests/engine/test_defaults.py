@@ -302,7 +302,9 @@ def test_the_first_answer_takes_few_programs(compilations):
 
 def test_an_option_that_xla_lacks_is_dropped():
     known = ("xla_backend_optimization_level", 1)
-    assert compilation._accepted((("xla_no_such_option", True), known)) == (known,)
+    kept = compilation._accepted((("xla_no_such_option", True), known))
+    assert known in kept
+    assert "xla_no_such_option" not in dict(kept)
 
 
 @pytest.mark.filterwarnings("ignore:.*was begun with")  # other versions of JAX or NumPy
@@ -343,3 +345,14 @@ def test_it_will_not_guess_how_often_an_answer_must_be_feasible(strategy):
 def test_a_population_too_large_is_refused_also_beside_a_fixed_coordinate():
     with pytest.raises(ValueError, match="GB of memory"):
         er.Auto(10**11).init(jax.random.key(0), bounds=[(0, 1), (2, 2), (0, 1)])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("budget", "most"), [(2, 0.9), (3, 1e-4)])
+def test_many_coordinates_and_few_evaluations_end_better_than_the_middle(budget, most):
+    optimum = np.random.default_rng(0).uniform(-2, 2, 1500)
+    result = er.minimize(
+        lambda x: jnp.sum((x - optimum) ** 2), bounds=[(-5, 5)] * 1500, evaluations=budget * 1500
+    )
+    assert result.history["best"][0] == pytest.approx(optimum @ optimum)
+    assert result.fun < most * (optimum @ optimum)

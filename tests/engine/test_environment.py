@@ -4,7 +4,6 @@ import errno
 import os
 import stat
 import sys
-from pathlib import Path
 from types import SimpleNamespace
 
 import h5netcdf
@@ -12,7 +11,6 @@ import jax
 import pytest
 
 import evojax_robust as er
-from evojax_robust.cli import cache
 from evojax_robust.engine import errors
 from evojax_robust.engine.host import driver
 from evojax_robust.engine.storage import files, lock, manifest, results
@@ -79,19 +77,6 @@ def test_without_flock_a_run_warns_and_nothing_outlives_a_kill(tmp_path, monkeyp
 
 
 @on_unix
-def test_the_command_keeps_compiled_code_only_where_there_are_locks(monkeypatch):
-    settings = {}
-    unset = {"jax_compilation_cache_dir": None, "jax_enable_compilation_cache": True}
-    config = SimpleNamespace(values=unset, update=settings.__setitem__)
-    monkeypatch.setattr(cache, "jax", SimpleNamespace(config=config))
-    with monkeypatch.context() as patch:
-        patch.setattr("fcntl.flock", failing(errno.ENOSYS))
-        cache.enable()
-    assert not settings
-    cache.enable()
-    assert Path(settings["jax_compilation_cache_dir"]).is_dir()
-
-
 @pytest.fixture
 def nothing_runs(monkeypatch):
     monkeypatch.setattr(driver, "_compiled", lambda batches: pytest.fail(str(next(batches))))

@@ -2,8 +2,6 @@
 
 import pytest
 
-from tests.strategies.test_conformance import EXPORTED
-
 pytestmark = pytest.mark.slow
 
 # Each life is a fork made before JAX has started; the compilation cache spares all but the first.
@@ -57,7 +55,7 @@ from evojax_robust.engine.storage import store
 from tests.strategies.test_conformance import STRATEGIES
 
 strategy = STRATEGIES[sys.argv[2]]
-tiling.table_rows = lambda *_: 1
+tiling.table_rows = lambda _, width: width
 store._FIRST_INTERVAL = store._LAST_INTERVAL = 0
 
 def killed(delay):
@@ -84,7 +82,7 @@ def test_a_run_saves_as_it_goes_and_outlives_two_kills(run_script, tmp_path):
     run_script(LIVES + AFTER_A_SAVE, tmp_path)
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("name", EXPORTED)
-def test_every_strategy_outlives_kills_in_the_middle_of_saving(name, run_script, tmp_path):
+# That every strategy goes on from a save is tested with its conformance.
+@pytest.mark.parametrize("name", ["CMAES", "JADE"])
+def test_a_run_outlives_kills_in_the_middle_of_saving(name, run_script, tmp_path):
     run_script(LIVES + AT_ANY_MOMENT, tmp_path, name)

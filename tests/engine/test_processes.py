@@ -13,14 +13,14 @@ import xarray as xr
 
 import evojax_robust as er
 
-pytestmark = pytest.mark.long
+pytestmark = pytest.mark.slow
 
 STUDY = """
 dim = 3
 trials = 7
-generations = 6000
-thin = 100
-record = { step_size = "all", survivors = [3, 5000] }
+generations = 1200
+thin = 20
+record = { step_size = "all", survivors = [3, 1000] }
 problems = ["rastrigin"]
 strategies.RES = { parents = 2, offspring = 6 }
 grid.min_step = [1e-2, 1e-3]

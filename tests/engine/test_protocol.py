@@ -93,3 +93,12 @@ def test_a_target_is_not_reached_by_rounding_it_to_float32():
     for target, status in (0.1, "generations"), (float(value), "target"):
         result = er.minimize(lambda x: 0 * x[0] + value, [0.0], target=target, **options)
         assert result.status == status
+
+
+def test_a_second_ask_is_refused_until_the_first_is_told():
+    strategy = er.DE(6)
+    first, state = strategy.ask(strategy.init(jax.random.key(0), bounds=[(0, 1)]))
+    with pytest.raises(ValueError, match="Call tell first"):
+        strategy.ask(state)
+    second, state = strategy.ask(strategy.tell(state, np.full(6, np.nan)))
+    assert np.any(first != second)

@@ -104,3 +104,54 @@ def test_integrality_agrees_with_differential_evolution(jit):
     np.testing.assert_allclose(ours.x, theirs.x, atol=1e-3)
     with pytest.raises(ValueError, match="integrality must have a truth value for each of the 2"):
         scipy.optimize.minimize(objective, [0, 0], method=METHOD, options={"integrality": [1] * 3})
+
+
+def bowl(x):
+    return ((x - 2.5) ** 2).sum()
+
+
+@pytest.mark.parametrize("scale", [1, 1e3])
+def test_tol_does_not_take_a_flat_line_for_convergence(scale):
+    times = np.linspace(0, 4, 20)
+
+    def decay(p):
+        return scale * np.sum((p[1] * np.exp(-p[0] * times) - 3 * np.exp(-0.7 * times)) ** 2)
+
+    given = {"bounds": [(0, 5)] * 2, "tol": 1e-8, "options": {"maxfev": 3000}}
+    result = scipy.optimize.minimize(decay, [1.0, 0.0], method=er.interop.scipy_method(), **given)
+    np.testing.assert_allclose(result.x, [0.7, 3], atol=1e-3)
+    assert result.success
+
+
+@pytest.mark.parametrize("bounds", [[(0, 2)], [(None, 2)] * 2, scipy.optimize.Bounds(0, 2)])
+def test_a_start_outside_the_bounds_is_moved_in_as_scipy_does(bounds):
+    ours, theirs = (
+        scipy.optimize.minimize(bowl, [7.0, 1.0], method=method, bounds=bounds)
+        for method in (METHOD, "L-BFGS-B")
+    )
+    np.testing.assert_allclose(ours.x, theirs.x, atol=1e-5)
+
+
+def test_it_is_a_local_method_for_basinhopping():
+    local = {"method": METHOD, "bounds": [(0, 2)] * 2, "options": {"maxiter": 40}}
+    result = scipy.optimize.basinhopping(bowl, [2.0, 2.0], niter=3, minimizer_kwargs=local)
+    np.testing.assert_allclose(result.x, 2, atol=1e-2)
+
+
+@pytest.mark.parametrize("jit", [False, True])
+def test_an_objective_may_return_its_gradient_too(jit):
+    def both(x):
+        return bowl(x), 2 * (x - 2.5)
+
+    result = scipy.optimize.minimize(both, [1, 1], method=METHOD, jac=True, options={"jit": jit})
+    np.testing.assert_allclose(result.x, 2.5, atol=1e-5)
+
+
+def test_keep_feasible_spares_the_objective_the_points_that_violate_those_rows():
+    calls = []
+    limits = scipy.optimize.LinearConstraint(np.eye(2), ub=1, keep_feasible=[True, False])
+    result = scipy.optimize.minimize(
+        lambda x: calls.append(x) or bowl(x), [0.9, 0.9], method=METHOD, constraints=limits
+    )
+    np.testing.assert_allclose(result.x, 1, atol=1e-4)
+    assert list(np.max(calls, axis=0) <= 1) == [True, False]

@@ -18,6 +18,7 @@ from evojax_robust.core.functions import programs
 from evojax_robust.core.functions.arguments import on_device
 from evojax_robust.core.functions.closures import on_host
 from evojax_robust.core.functions.hoisting import is_large, shape_of, with_data_outermost
+from evojax_robust.core.functions.unsharding import unsharded
 from evojax_robust.core.pytree import is_traced
 
 #: The arguments of one call, with NumPy arrays as leaves.
@@ -39,7 +40,7 @@ class Traced:
         with precision.user_code():  # a new lambda, or JAX would answer from its cache
             trace = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)
             closed, result = trace(*shapes, *passed)
-            closed = with_data_outermost(closed)
+            closed = with_data_outermost(unsharded(closed))
         self.result = result  # the shapes of what it returns
         self._jaxpr, self._shapes = closed.jaxpr, jax.tree.leaves(shapes)
         self._own = len(closed.consts)  # so many of its constants are closed over, and not passed

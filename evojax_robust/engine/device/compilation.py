@@ -20,11 +20,12 @@ class Effort(enum.IntEnum):
 
 
 # A generation takes microseconds, less than it costs XLA to share one among threads. So each
-# tile stays on one core, and the cores run different tiles.
+# tile stays on one core, and the cores run different tiles. Do not add
+# xla_cpu_copy_insertion_use_region_analysis to save copies: with JAX 0.10 it let the best point
+# overwrite a bound, so that a constraint in one dimension was evaluated at the wrong points.
 _ONE_CORE_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-    "xla_cpu_copy_insertion_use_region_analysis": True,
 }
 
 _QUICK_OPTIONS: dict[str, Any] = {

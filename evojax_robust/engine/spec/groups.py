@@ -71,14 +71,13 @@ class Group:
         objective, objective_data = data.taken_from(problem.objective)
         bare, strategy_data = data.taken_from(job.strategy)
         own, layout = data.Data(objective_data, strategy_data), problem.space.layout
-        shapes = jax.tree.map(shape_of, own)
         # Compiling is the larger cost of one short trial, and of many if Python evaluates. But less
         # effort changes the last bits, so only the default strategy's may depend on their number.
         given = objective.problem
         cost_is_known = not (objective.has_loop or given.inequality or given.equality)
         may_hurry = not settings.jit or (by_default and settings.trials is None and cost_is_known)
         with jax.enable_x64(problem.x64), hardware.tracing(may_hurry):
-            self._parameters = _stacked(jobs, bare)
+            self._parameters, shapes = _stacked(jobs, bare), jax.tree.map(shape_of, own)
             strategy, level = self.parameters(numbers[0])
             limits = budget.limits(layout.dtype, objective.sign, 0)
             start = strategy, limits, problem.space, problem.given

@@ -138,15 +138,17 @@ def _open(file: Path) -> "xarray.Dataset":
     if not file.is_file():
         raise FileNotFoundError(f"There are no results at {file}.")
     try:
-        data = xarray.open_dataset(file, engine="h5netcdf")
-        with data:
-            if data.nbytes <= _READ_AT_ONCE:
+        with xarray.open_dataset(file, engine="h5netcdf") as data:
+            is_small = data.nbytes <= _READ_AT_ONCE
+            if is_small:
                 data.load()
-        if data.nbytes > _READ_AT_ONCE:
-            with xarray.open_dataset(PinnedFile(file), engine="h5netcdf") as data:  # type: ignore[arg-type]
-                for variable in data.values():  # xarray opens it again for what is read later
-                    if variable.dims[-1:] == ("trial",):
-                        variable.load()
+        if not is_small:
+            pinned: Any = PinnedFile(file)
+            data = xarray.open_dataset(pinned, engine="h5netcdf")
+            data.set_close(None)  # it could not be opened again; it is closed when it is dropped
+            for variable in data.values():
+                if variable.dims[-1:] == ("trial",):
+                    variable.load()
     except PermissionError:
         raise
     except (OSError, ValueError, KeyError, RuntimeError) as error:

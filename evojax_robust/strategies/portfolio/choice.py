@@ -80,9 +80,11 @@ def _portfolio(
         # A grid has many local minima, which a population that crosses over is best at leaving.
         mixing = facts.discrete * (widest >= 4) * ramp(budget / max(dim, widest / 4), 100, 1000)
         members.append((DE(max(widest, 4)), 4 * mixing * ramp(dim, 300, 50)))
+        # Among hundreds of coordinates the first gradient, of 2 n probes, beats as many samples.
+        gradients = max(ramp(sweeps, 3, 20), ramp(dim, 100, 200) * ramp(sweeps, 2.1, 2.5))
         members[:0] = [
             (AxisSearch(rows), filled * ramp(sweeps, 8, 40) * ramp(dim, 1000, 300) * bounded),
-            (QuasiNewton(rows, step_lengths=lengths), smooth * filled * ramp(sweeps, 3, 20)),
+            (QuasiNewton(rows, step_lengths=lengths), smooth * filled * gradients),
         ]
 
     # Room for a large population takes memory, so with many coordinates only if it can be used.

@@ -142,7 +142,7 @@ class Portfolio(Strategy[PortfolioState]):
         )
 
     def _init(self, random: Random, space: Space, start: Start) -> tuple[Array, PortfolioState]:
-        x = start.point(space, random)
+        x = runs.first_point(space, random, start)
         opening = runs.Opening(random, x, space.step, space.step)
         shapes = [
             jax.eval_shape(functools.partial(self._begun, i, space), opening, jnp.int32(0))
@@ -182,11 +182,14 @@ class Portfolio(Strategy[PortfolioState]):
         turns = search.turns.following(
             state.repeats,
             jnp.stack(shares),
-            jnp.asarray(100 * len(search.best) if self.turn is None else self.turn).astype(dtype),
+            self._turn(search.best),
             self._exhaustive,
             waiting,
         )
         return self._asked(state, search._replace(turns=turns))
+
+    def _turn(self, x: Array) -> Array:
+        return jnp.asarray(100 * len(x) if self.turn is None else self.turn).astype(x.dtype)
 
     def _told(self, state: State[PortfolioState], cost: Array) -> PortfolioState:
         """With the costs told to the member that asked for them."""
@@ -230,7 +233,9 @@ class Portfolio(Strategy[PortfolioState]):
         def opened(_: runs.Opening) -> runs.Opening:
             origin = None if search.given is None else search.given[0]
             kind = turns.kind(ranking.is_finite(search.best_cost))
-            return runs.opening(space, state.random, origin, search.best, kind)
+            return runs.opening(
+                space, state.random, origin, search.best, kind, self._turn(search.best)
+            )
 
         unused = runs.Opening(state.random, search.best, space.step, space.step)
         opening = rarely(turns.begins, opened, unused)

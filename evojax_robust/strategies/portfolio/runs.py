@@ -5,6 +5,7 @@ larger population. A *local* one begins near the best point, at a random scale.
 """
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from jax import Array
 
 from evojax_robust.core import ranking, samplers
 from evojax_robust.core.random import WRAPPER, Random
-from evojax_robust.core.space import Space
+from evojax_robust.core.space import Space, Start
 from evojax_robust.core.state import State
 from evojax_robust.core.strategy import Strategy
 from evojax_robust.strategies import scales
@@ -40,6 +41,12 @@ _FEWEST, _ROUNDINGS = 4, 100
 _HOPE = 30
 
 
+#: A search of more coordinates than this begins with more caution; in full from twice as many.
+_MANY = 100
+#: A turn of so many evaluations for each coordinate is short; one of the second figure is not.
+_SHORT, _LONG = 20, 100
+
+
 class Opening(NamedTuple):
     """How a run begins."""
 
@@ -49,7 +56,20 @@ class Opening(NamedTuple):
     spread: Array  # [n], for one that samples a region
 
 
-def opening(space: Space, random: Random, origin: Array | None, best: Array, kind: Kind) -> Opening:
+def first_point(space: Space, random: Random, start: Start) -> Array:
+    """x0, or a point near the middle of the box. Among many coordinates that is the middle itself.
+
+    There a random offset is all but sure to be a loss, which a short run does not win back.
+    """
+    x, many = start.point(space, random), scales.ramp(space.layout.size, _MANY, 2 * _MANY)
+    if start.points is not None or not many:
+        return x
+    return space.clip(((1 - many) * x + many * (0.5 * space.lower + 0.5 * space.upper))[None])[0]
+
+
+def opening(
+    space: Space, random: Random, origin: Array | None, best: Array, kind: Kind, turn: Array
+) -> Opening:
     """That of a run of this `kind`. `origin` is x0, if it was given."""
     dtype, (is_first, is_local, at_best, shrink) = space.layout.dtype, kind
     key, dice, words = random.words(WRAPPER + 1, (2,), (2,), best.shape)
@@ -62,6 +82,8 @@ def opening(space: Space, random: Random, origin: Array | None, best: Array, kin
     if origin is not None:
         own = scales.relative(space, jnp.where(is_first, origin, home))
         first = scales.first(space, origin)
+    if len(best) > _MANY:
+        first = jnp.where(space.is_open, first, _narrowing(len(best), turn) * first)
     step = jnp.where((choice < _RELATIVE) & (is_local | space.is_open), own, wide)
     above = jnp.where(space.is_open, _DECADES, 0).astype(dtype)
     step *= 10 ** (above - size * jnp.where(is_local, above + _DECADES, above))
@@ -76,6 +98,16 @@ def opening(space: Space, random: Random, origin: Array | None, best: Array, kin
     x = jnp.where(is_first | at_best, best, space.reflect(x[None])[0])
     step, spread = (shrink * jnp.where(is_first, a, step) for a in (own, first))
     return Opening(Random(key, random.clock), x, step, spread)
+
+
+def _narrowing(dim: int, turn: Array) -> Array:
+    """A factor on the first step size in a box.
+
+    On a sphere the best step size falls as 1 / √n. A run takes of the order of n generations to
+    learn that, which a short turn does not have.
+    """
+    brevity = jnp.clip(jnp.log(_LONG * dim / turn) / math.log(_LONG / _SHORT), 0, 1)
+    return (4 / math.sqrt(dim)) ** (scales.ramp(dim, _MANY, 2 * _MANY) * brevity)
 
 
 def is_over(strategy: Strategy[Any], state: State[Any], best_cost: Array) -> Array:
