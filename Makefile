@@ -13,29 +13,26 @@ CUDA := $(abspath $(VENV))/cuda
 WITH_CUDA := JAX_PLATFORMS=cpu PYTHONPATH=$(CUDA) TF_CPP_MIN_LOG_LEVEL=2 \
 	XLA_FLAGS=--xla_gpu_cuda_data_dir=$(CUDA)/nvidia/cuda_nvcc
 
-.PHONY: demo test test-slow test-newest test-long test-docs test-lowest test-gpu docs notebooks lint bench bench-gpu bbob replicate clean
+.PHONY: demo test test-slow test-newest test-docs test-lowest test-gpu docs notebooks lint bench bench-gpu bbob replicate clean
 
 demo: $(VENV)/.run
 	$(BIN)/evojax-robust run demo --overwrite
 
 test: $(VENV)/.test
 	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadgroup \
-		-m "not long and not slow and not docs and not gpu"
+		-m "not slow and not docs and not gpu"
 
 test-slow: $(VENV)/.test
-	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadgroup -m "slow and not long"
+	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadgroup -m slow
 
 # The tests that lean most on JAX's internals, for its newest version, which needs a later Python.
 test-newest: $(VENV)/.test
-	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadgroup -m "not long" \
+	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadgroup \
 		-k "not test_conformance or test_converges" tests/strategies/test_conformance.py \
 		tests/strategies/test_low_rank_operations.py tests/strategies/test_low_rank_models.py \
 		tests/core/test_kernels.py tests/core/test_random.py tests/core/test_precision.py \
 		tests/engine/test_faithful.py tests/engine/test_args.py tests/engine/test_lanes.py \
-		tests/engine/test_spreading.py tests/test_promises.py
-
-test-long: $(VENV)/.test
-	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadgroup -m long
+		tests/engine/test_spreading.py tests/engine/test_devices.py tests/test_promises.py
 
 test-docs: $(VENV)/.test
 	$(BIN)/pytest -q -n auto --maxprocesses 8 -m docs
@@ -43,11 +40,11 @@ test-docs: $(VENV)/.test
 # The tests that lean most on other libraries, with the lowest versions that pyproject.toml allows.
 # Old releases use what their own dependencies have deprecated since.
 test-lowest: $(LOWEST)/.lowest
-	$(LOWEST)/bin/pytest -q -n auto --maxprocesses 8 --dist loadgroup -m "not long and not docs" \
+	$(LOWEST)/bin/pytest -q -n auto --maxprocesses 8 --dist loadgroup -m "not docs" \
 		-k "not evosax" -W ignore::DeprecationWarning -W ignore::pyparsing.PyparsingDeprecationWarning \
 		tests/analysis tests/studies tests/test_cli.py tests/interop/test_scipy.py \
 		tests/engine/test_environment.py tests/engine/test_results.py tests/engine/test_store.py \
-		tests/engine/test_released.py tests/strategies/test_gradient.py
+		tests/engine/test_large_results.py tests/engine/test_released.py tests/strategies/test_gradient.py
 
 test-gpu: $(VENV)/.cuda
 	$(WITH_CUDA) $(BIN)/pytest -q -n auto --maxprocesses 8 -m gpu tests/gpu

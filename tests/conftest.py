@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 import pytest
 
-from evojax_robust.engine.device import compilation, programs
+from evojax_robust.engine.device import compilation, jit_cache, programs
 
 # Most tests compile for far longer than they run, so XLA starts with its optimisations off. That is
 # for the tests' own JAX code: the engine's programs get XLA's usual defaults back.
@@ -21,6 +21,9 @@ with pytest.MonkeyPatch.context() as patch:
     jax.jit(lambda x: x + 1)(0)
 _jitted, _accepted = compilation.jitted, compilation._accepted
 compilation._accepted = lambda options: _accepted(tuple((USUAL | dict(options)).items()))
+
+
+jit_cache._RUNS_KEPT = 10**6  # tests share programs, however many others run between them
 
 
 def _with_least_effort(function, static, donate, one_core, _effort):

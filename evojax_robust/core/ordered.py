@@ -33,6 +33,7 @@ def structure(tree: Any, is_leaf: Callable[[Any], bool] | None = None) -> Any:
     plain: Any = jax.tree.structure(tree, is_leaf)
     if jax.tree_util.treedef_is_leaf(plain):
         return plain
+    level: Any
     parts, level = jax.tree.flatten(tree, lambda node: node is not tree)
     children = tuple(structure(part, is_leaf) for part in parts)
     is_unsorted = isinstance(tree, dict) and list(tree) != list(level.unflatten(parts))

@@ -11,6 +11,7 @@ import functools
 import math
 import numbers
 import types
+import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -261,19 +262,23 @@ class Choice(Variable):
         return xp.asarray(table if xp is np else self._traced_table(coordinates.dtype))[index]
 
     def _traced_table(self, dtype: np.dtype) -> np.ndarray:
-        """`_table` in a type that JAX has. Real numbers are rounded to `dtype`, integers never."""
-        if not all(isinstance(option, numbers.Integral | np.bool_) for option in self._table):
-            return self._table.astype(dtype)
-        for kind in self._table.dtype, np.uint32, np.int64, np.uint64:
-            if kind != np.object_:
-                with contextlib.suppress(OverflowError):
-                    return np.array(self._table.tolist(), jax.dtypes.canonicalize_dtype(kind))
-        if (rounded := self._table.astype(dtype)).tolist() == self._table.tolist():
-            return rounded
-        raise ValueError(
-            f"{self!r:.90} has an integer that JAX cannot hold here: pass dtype='float64' if it "
-            "has at most 64 bits, or else jit=False."
+        """`_table` for JAX. Beyond 32 bits integers become reals, unless that would round them."""
+        table, values = self._table, self._table.tolist()
+        are_integers = all(isinstance(value, int) for value in values)
+        if are_integers and -(2**31) <= min(values) <= max(values) < 2**31:
+            return table
+        if not are_integers or table.astype(dtype).tolist() == values:
+            return table.astype(dtype)
+        for kind in np.int64, np.uint64:
+            with contextlib.suppress(OverflowError):
+                return np.array(values, jax.dtypes.canonicalize_dtype(kind))
+        warnings.warn(
+            f"Under jit the options of {self!r:.90} are rounded to {dtype}. To get them exactly, "
+            "pass dtype='float64' if they have at most 64 bits, or else jit=False.",
+            RuntimeWarning,
+            stacklevel=1,
         )
+        return table.astype(dtype)
 
     def _number(self, name: str, value: Any, ndim: int) -> np.ndarray:
         if ndim:

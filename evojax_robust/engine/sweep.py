@@ -94,7 +94,7 @@ def sweep(
         store: A folder to which results stream. The same call goes on from there, and one with more
             `trials` adds them. `load` reads it.
         memory: The bytes that trials in flight may take on a device, their objectives aside; by
-            default half of what there is.
+            default half of what is free.
         callback: As in `minimize`, but called with the dataset so far.
         args, generations, evaluations, target, seed, maximize, dtype, jit, executor, on_error,
             batch_size, shard_population, record, progress: As in `minimize`.

@@ -11,6 +11,7 @@ import numpy as np
 
 from evojax_robust.core import checks
 from evojax_robust.core.bounds import Box, as_box
+from evojax_robust.core.coding import is_space
 from evojax_robust.core.functions.arguments import Bound
 from evojax_robust.core.strategy import Strategy, require_strategy
 from evojax_robust.engine.minimize import Result, minimize
@@ -124,10 +125,10 @@ def scipy_method(
     return method
 
 
-def _box_and_start(bounds: Any, x0: np.ndarray) -> tuple[Box | None, np.ndarray]:
+def _box_and_start(bounds: Any, x0: np.ndarray) -> tuple[Any, np.ndarray]:
     """As in SciPy's own methods, one pair may stand for all, and x0 is moved into the bounds."""
-    if bounds is None:
-        return None, x0
+    if bounds is None or is_space(bounds):
+        return bounds, x0
     box = as_box(bounds)
     lower, upper = (
         np.where(np.equal(side, None), missing, side).astype(float).ravel()  # type: ignore[call-overload]
@@ -140,7 +141,7 @@ def _box_and_start(bounds: Any, x0: np.ndarray) -> tuple[Box | None, np.ndarray]
 
 def _value_only(fun: Any, jac: Any) -> Callable[..., Any]:
     """For `jac=True` SciPy wraps the objective in a cache, which cannot be traced or shared."""
-    if getattr(jac, "__self__", None) is fun and type(fun).__name__ == "MemoizeJac":
+    if jac is not None and type(fun).__name__ == "MemoizeJac":
         return functools.partial(_first, fun.fun)
     return fun
 

@@ -43,13 +43,13 @@ def test_an_option_twice_is_refused_and_a_start_need_only_be_equal():
     assert er.Choice([16, 32])._index(32.0) == 1
 
 
-def test_large_integers_are_never_rounded_under_jit():
+def test_large_integers_are_not_silently_rounded_under_jit():
     def traced(options, dtype):
         layout = prepare(None, {"c": er.Choice(options)}, dtype)[0].layout
         return int(layout.unflatten(jnp.ones(1, dtype))["c"])
 
     assert traced([1, 2**32 - 1], np.float32) == 2**32 - 1
-    with pytest.raises(ValueError, match="dtype='float64'"):
+    with pytest.warns(RuntimeWarning, match="rounded to float32.*dtype='float64'"):
         traced([1, 2**53 + 1], np.float32)
     with jax.enable_x64(True):
         assert traced([1, 2**53 + 1], np.float64) == 2**53 + 1

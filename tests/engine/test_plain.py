@@ -51,7 +51,7 @@ def test_a_vectorized_stochastic_problem_is_the_same_traced_or_not():
     np.testing.assert_allclose(plain.history["best"], traced.history["best"], rtol=1e-12)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_process_pool(expected):
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         np.testing.assert_array_equal(er.minimize(rosen, executor=pool, **OPTIONS).x, expected.x)
@@ -60,7 +60,7 @@ def test_a_process_pool(expected):
     assert "in det" in "".join(traceback.format_exception(caught.value))
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_dask_cluster(expected):
     from distributed import Client, LocalCluster
 

@@ -13,7 +13,6 @@ pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_engine")]
 KEY = jax.random.key(0)
 
 
-@pytest.mark.long
 def test_evosax_runs_beside_ours_on_equal_terms():
     strategies = {
         "ours": er.CMAES(16),
@@ -40,7 +39,6 @@ def test_evosax_makes_the_update_that_it_would_alone():
 
 @pytest.mark.filterwarnings("ignore:optax.global_norm is deprecated")  # in evosax's PGPE
 @pytest.mark.parametrize("algorithm", algorithms)
-@pytest.mark.long
 def test_every_evosax_algorithm_fits_a_scan(algorithm):
     options = {"num_populations": 2} if algorithm.startswith("SV_") else {}
     if algorithm == "RandomSearch":
@@ -66,7 +64,6 @@ def test_evosax_errors():
         er.interop.Evosax(CMA_ES, params={"stdinit": 1}).init(KEY, np.zeros(3))
 
 
-@pytest.mark.long
 def test_evojaxs_trainer_improves_a_policy(tmp_path):
     from evojax import Trainer
     from evojax.policy import MLPPolicy

@@ -29,7 +29,7 @@ def test_the_grasps_constraints_are_those_of_mechanics(x64):
         assert 5 < sum(holds[name] for holds, _ in checked) < 395
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_rep_finds_grasps_that_hold():
     problem = er.problems.grasp()
     result = er.minimize(problem, strategy=er.Constrained(er.REP(40)), generations=2400, trials=4)

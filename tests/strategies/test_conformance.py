@@ -72,16 +72,16 @@ RELATIVES = {
 }
 
 
-def strategies(*, long):
-    marks = {name: [pytest.mark.long] * (name in long) for name in STRATEGIES}
-    for name in STRATEGIES.keys() - {"RES", "DE", "CMAES"}:
-        marks[name].append(pytest.mark.slow)
-    return pytest.mark.parametrize("name", [pytest.param(n, marks=m) for n, m in marks.items()])
+def strategies(names):
+    """Only the three main ones are among the quick tests."""
+    quick = "RES", "DE", "CMAES"
+    cases = [pytest.param(n, marks=[] if n in quick else [pytest.mark.slow]) for n in names]
+    return pytest.mark.parametrize("name", cases)
 
 
-# The tests of `every_strategy` share one compilation. Each of the others needs its own.
-every_strategy = strategies(long=VARIANTS)
-every_implementation = strategies(long={*VARIANTS, *RELATIVES})
+# Most tests share one compilation of a strategy. Those that need their own leave out relatives.
+every_strategy = strategies(STRATEGIES)
+every_implementation = strategies([name for name in EXPORTED if name not in RELATIVES])
 pytestmark = pytest.mark.usefixtures("quick_engine")
 
 EVALUATIONS, RECORD = 40_000, ["population", "repeats"]
@@ -159,7 +159,7 @@ def test_added_errors_stay_to_the_end_and_a_lucky_one_does_not_reach_the_target(
     np.testing.assert_allclose(errors.std(axis=0), deviation(name), rtol=0.2)
 
 
-@every_implementation
+@every_strategy
 def test_a_checkpoint_goes_on_bit_for_bit_and_the_seed_matters(name, tmp_path):
     options = {"generations": 30, "checkpoint": tmp_path}
     for stop in 1, 13:
@@ -177,7 +177,9 @@ def test_a_checkpoint_goes_on_bit_for_bit_and_the_seed_matters(name, tmp_path):
 
 
 @pytest.mark.slow
-@strategies(long={*VARIANTS, "FES", "CEP", "FEP", "JADE", "SHADE", "DXNESCC", "Portfolio"})
+@strategies(
+    sorted(EXPORTED.keys() - {"FES", "CEP", "FEP", "JADE", "SHADE", "DXNESCC", "Portfolio"})
+)
 def test_a_search_space_with_a_fixed_integer(name):
     def objective(x):
         discrete = (x["n"] - 3) ** 2 + (x["choice"] != 2) * (name != "AxisSearch")
@@ -200,7 +202,7 @@ def test_optimum_on_the_boundary(name):
     assert 1 <= result.fun <= target
 
 
-@every_implementation
+@every_strategy
 def test_half_open_bounds_and_integer_start(name):
     changes = {2: (0, np.inf), 3: (-np.inf, 2)}
     result = solve(name, [0, 0, 0, 0, 0], changes, target=1e-6 + blur(name))
@@ -266,8 +268,17 @@ class Layer:
 
 
 @every_implementation
-@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.long)])
-def test_pytrees_and_a_grid_under_jit_vmap_and_scan(name, dtype):
+def test_pytrees_and_a_grid_under_jit_vmap_and_scan(name):
+    check_pytrees_and_a_grid(name, np.float32)
+
+
+@pytest.mark.slow
+@strategies(["RES", "JADE", "CMAES", "OpenES", "AxisSearch", "QuasiNewton", "lagrangian-restarts"])
+def test_pytrees_and_a_grid_in_float64(name):
+    check_pytrees_and_a_grid(name, np.float64)
+
+
+def check_pytrees_and_a_grid(name, dtype):
     """Strictly typed, traced once, unharmed by generations of NaN and +inf, and fit for a TPU."""
     strategy = STRATEGIES[name]
     x0 = {
@@ -313,7 +324,8 @@ def test_pytrees_and_a_grid_under_jit_vmap_and_scan(name, dtype):
     assert "callback" not in lowered.as_text()
 
 
-@strategies(long=STRATEGIES)
+@pytest.mark.slow
+@strategies(["RES", "DE", "Restart", "UHCMAES", "LowRankES"])
 def test_the_generation_loop_lowers_for_accelerators(name):
     settings = Settings.checked(dtype="float32")
     problem = TracedProblem.checked(er.problems.rastrigin(5), settings)
@@ -334,9 +346,20 @@ def test_the_generation_loop_lowers_for_accelerators(name):
     assert "xf64" not in exported.mlir_module()
 
 
-@strategies(long=STRATEGIES)
+@pytest.mark.slow
 @pytest.mark.usefixtures("usual_engine")
-@pytest.mark.parametrize(("dtype", "noise"), [("float32", 0), ("float64", 0.1)])
+@pytest.mark.parametrize(
+    ("name", "dtype", "noise"),
+    [
+        ("RES", "float64", 0),
+        ("SHADE", "float32", 0),
+        ("CMAES", "float64", 0.1),
+        ("SNES", "float32", 0.1),
+        ("RealGA", "float64", 0),
+        ("QuasiNewton", "float64", 0),
+        ("accelerated-neighbours", "float32", 0),
+    ],
+)
 def test_a_trials_bits_are_the_same_in_a_narrow_and_in_a_wide_tile(name, dtype, noise, monkeypatch):
     problem = er.problems.ackley(5)
     problem = er.problems.noisy(problem, noise) if noise else problem

@@ -28,7 +28,7 @@ DISC = er.Problem(jnp.sum, [(-3, 3)] * 2, inequality=outside_unit_disc)
 
 
 @pytest.mark.parametrize("strategy", [er.Restart(), er.DE(50)], ids=["Restart", "DE"])
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_lagrangian_agrees_with_slsqp(strategy):
     constraints = [
         {"type": "ineq", "fun": lambda x: -HS71.inequality(x)},

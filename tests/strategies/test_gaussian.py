@@ -179,7 +179,7 @@ def test_snes_follows_its_equations(x64):
 
 
 @pytest.mark.parametrize("strategy", [er.CMAES(), er.DXNES()], ids=["CMAES", "DXNES"])
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_rotated_ellipsoid_is_solved_in_float32(strategy):
     problem = er.problems.rotated(er.problems.ellipsoid(10))
     result = er.minimize(
@@ -308,7 +308,7 @@ def test_the_deviations_at_which_a_search_stops(first, now, mean, expected):
     assert status.NAMES[code] == expected
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_restarts_double_the_population_and_solve_rastrigin():
     problem = er.problems.shifted(er.problems.rastrigin(5))
     options = {"evaluations": 150_000, "target": 1e-8, "trials": 8}

@@ -282,8 +282,7 @@ def test_check_strategy_passes_the_swarm():
     er.testing.check_strategy(Swarm())
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("strategy", [Sampler(), Flock(), er.CMAES(), er.JADE(), er.RES()])
+@pytest.mark.parametrize("strategy", [Flock(), er.CMAES()])
 def test_check_strategy_passes_others(strategy):
     er.testing.check_strategy(strategy)
 

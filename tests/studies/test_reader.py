@@ -31,7 +31,7 @@ def test_format_version_1(x64):
 
 
 @pytest.mark.parametrize("study", reader.shipped())
-@pytest.mark.long
+@pytest.mark.slow
 def test_shipped_studies_are_valid(study):
     assert reader.read(study).description
 

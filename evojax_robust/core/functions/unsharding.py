@@ -30,7 +30,7 @@ def unsharded(closed: ClosedJaxpr) -> ClosedJaxpr:
         result = jax.make_jaxpr(whole)(*map(shape_of, closed.in_avals))
     except Exception as error:
         raise TypeError(_ADVICE) from error
-    if any(not aval.sharding.mesh.empty for aval in result.out_avals):  # type: ignore[attr-defined]
+    if any(not aval.sharding.mesh.empty for aval in result.out_avals):
         raise TypeError(_ADVICE)
     return result
 

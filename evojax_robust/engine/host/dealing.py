@@ -65,13 +65,13 @@ def _narrow_to_fit(group: Group, first: Callable[..., Lanes], device: Any) -> No
     Only the compiler knows what a generation and its objective need beyond the state.
     """
     while True:
-        tile, free = VmappedTile(group, first(), device), memory.on_device().free
+        tile, free = VmappedTile(group, first(), device), group.free_on_device
         try:
             tile.compile()
         except memory.TooLargeError:
             if tile.width == 1 or (device, tile.width) not in group.programs.needs:
                 raise
-        needed = group.programs.needs[device, tile.width]
+        needed = group.programs.needs.get((device, tile.width), 0)
         if tile.width == 1 or needed <= _FULLEST * free:
             return
         group.widest = max(1, int(tile.width * min(tiling.device_budget(group), free / 2) / needed))

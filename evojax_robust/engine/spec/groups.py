@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from evojax_robust.core import checks
+from evojax_robust.core import checks, memory
 from evojax_robust.core.functions.hoisting import shape_of
 from evojax_robust.core.strategy import Strategy
 from evojax_robust.engine.device import data, hardware, jit_cache, records, trial
@@ -145,6 +145,11 @@ class Group:
     def min_feasibility(self, jobs: np.ndarray) -> np.ndarray:
         """How often an answer of each of these jobs must be feasible."""
         return self._min_feasibility[np.searchsorted(self.numbers, jobs)]
+
+    @functools.cached_property
+    def free_on_device(self) -> float:
+        """The bytes that were free on an accelerator when its first tile was planned."""
+        return memory.on_device().free
 
     @functools.cached_property
     def _min_feasibility(self) -> np.ndarray:

@@ -105,8 +105,10 @@ def record_bytes(group: Group, certain: bool = False) -> float:
 
 
 def device_budget(group: Group) -> float:
-    """The bytes that lanes in flight may use on a device: those given, or half of what there is."""
-    return group.settings.memory or memory.on_device().free / 2
+    """The bytes that lanes in flight may use on a device: those given, or half of what is free."""
+    if group.settings.memory:
+        return group.settings.memory
+    return (group.free_on_device if group.config.vmapped else memory.on_device().free) / 2
 
 
 def host_budget(group: Group) -> float:
