@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
-from jax.sharding import SingleDeviceSharding
+from jax.sharding import NamedSharding, SingleDeviceSharding
 
 from evojax_robust.core.pytree import is_traced
 
@@ -62,6 +62,8 @@ def moved(array: Any, device: Any) -> Any:
     """`array` whole on `device` if it was placed anywhere, and otherwise as it is."""
     if not is_placed(array):
         return array
+    if isinstance(array.sharding, NamedSharding):  # or its type would still name the mesh
+        array = released(array)
     with jax.core.eval_context():
         return jax.device_put(array, device)
 

@@ -9,6 +9,7 @@ import evojax_robust as er
 from evojax_robust.core import memory
 from evojax_robust.core.functions import programs
 from evojax_robust.core.functions.traced import Traced
+from evojax_robust.core.kernels import materialize
 from evojax_robust.engine.device import hardware
 from evojax_robust.engine.host.tile import Tile
 from evojax_robust.engine.spec.problems import TracedProblem
@@ -37,7 +38,8 @@ def test_memory_that_is_in_use_is_not_free(device_of):
 @pytest.mark.slow
 def test_trials_whose_objective_needs_much_memory_run_in_turns(device_of, monkeypatch, tmp_path):
     def hungry(x):  # 4 MB for each trial
-        return jnp.sum((x - 1) ** 2) + 0 * jnp.sort(x[0] * jnp.arange(125_000.0, dtype=x.dtype))[0]
+        stored = materialize(jnp.full(125_000, x[0]))
+        return jnp.sum((x - 1) ** 2) + stored[jnp.argmax(x)]
 
     def run(**options):
         options |= {"bounds": [(-5, 5)] * 2, "trials": 40, "generations": 2, "dtype": "float32"}

@@ -76,7 +76,6 @@ def test_without_flock_a_run_warns_and_nothing_outlives_a_kill(tmp_path, monkeyp
         assert sweep(tmp_path)["status"] == "generations"
 
 
-@on_unix
 @pytest.fixture
 def nothing_runs(monkeypatch):
     monkeypatch.setattr(driver, "_compiled", lambda batches: pytest.fail(str(next(batches))))

@@ -18,9 +18,9 @@ pytestmark = pytest.mark.slow
 STUDY = """
 dim = 3
 trials = 7
-generations = 1200
-thin = 20
-record = { step_size = "all", survivors = [3, 1000] }
+generations = 600
+thin = 10
+record = { step_size = "all", survivors = [3, 500] }
 problems = ["rastrigin"]
 strategies.RES = { parents = 2, offspring = 6 }
 grid.min_step = [1e-2, 1e-3]

@@ -1,6 +1,7 @@
 """Against the real SciPy."""
 
 import itertools
+import warnings
 
 import numpy as np
 import pytest
@@ -79,7 +80,9 @@ def test_without_a_limit_success_means_that_the_search_converged(strategy):
     assert (solved.success, solved.nit) == (True, 1000)
     assert solved.fun == pytest.approx(1, abs=1e-8)
     calls = itertools.count()
-    assert not run(lambda x: 1e-20 * (x @ x - next(calls))).success  # tiny, and ever falling
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The objective seems to be noisy")
+        assert not run(lambda x: 1e-20 * (x @ x - next(calls))).success  # tiny, and ever falling
 
 
 @pytest.mark.parametrize("jit", [False, True])

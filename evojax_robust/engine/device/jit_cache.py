@@ -75,9 +75,7 @@ class JitCache:
                 self._drop(key)
 
     def _drop(self, key: Hashable) -> None:
-        entry = self._entries.pop(key)
-        entry.jitted.clear_cache()
-        self._dropped[entry.hashed] = None
+        self._dropped[self._entries.pop(key).hashed] = None
         if len(self._dropped) > _MOST_DROPPED:
             del self._dropped[next(iter(self._dropped))]
 

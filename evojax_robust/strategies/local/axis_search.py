@@ -185,6 +185,13 @@ def _next_places(places: Array, changes: Array, sweep: Array) -> Array:
     # STEP: the interval through which the flattest parabola reaches just below the best.
     root = jnp.sqrt(height + 1e-8 * highest + np.finfo(places.dtype).tiny)
     ease = jnp.where(is_wide, width / (root[:, 1:] + root[:, :-1]), -1)
+    # Values that are not finite, beside the best, would act as a wall even if they are lone
+    # failures. So then, now and again, the widest interval with such an end is halved.
+    due = lax.rem(sweep, np.int32(_REFINE_EVERY)) == 0
+    at_wall = is_wide & ~(known[:, 1:] & known[:, :-1])
+    is_beside = (known[:, 1:] != known[:, :-1]) & (jnp.minimum(height[:, 1:], height[:, :-1]) == 0)
+    has_wall = due & jnp.any(is_beside & (width < np.inf), axis=1) & jnp.any(at_wall, axis=1)
+    ease = jnp.where(has_wall[:, None], jnp.where(at_wall, width, -1), ease)
     halved = _at(places[:, :-1] + width / 2, jnp.argmax(ease, axis=1))
 
     # Brent: the dip of three neighbours whose parabola goes lowest.
@@ -198,8 +205,8 @@ def _next_places(places: Array, changes: Array, sweep: Array) -> Array:
     step = jnp.where(jnp.abs(shift) < jnp.minimum(left, right) / 2, shift, golden)
     dip = jnp.argmin(depth, axis=1)
     deepest = _at(depth, dip)
-    due = lax.rem(sweep, np.int32(_REFINE_EVERY)) == 0
     refines = (deepest < -eps * highest[:, 0]) | (due & (deepest < np.inf))
+    refines &= ~has_wall
     place = jnp.where(refines, _at(places[:, 1:-1] + step, dip), halved)
     return jnp.where(jnp.isfinite(place), place, places[:, 0])
 

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from evojax_robust.core import checks, ranking, samplers
-from evojax_robust.core.kernels import rows
+from evojax_robust.core.kernels import dot, materialize, rows
 from evojax_robust.core.pytree import static
 from evojax_robust.core.random import WRAPPER, Random, indices
 from evojax_robust.core.space import Space, Start
@@ -75,7 +75,7 @@ class Accelerate(Wrapper):
         if self.vectors == "neighbours":
             x, alive = self.strategy._members(inner)[0], self.strategy._alive(inner)
             unit = state.space.step[None]
-            spread = unit * jnp.std((x - x[:1]) / unit, axis=0, keepdims=True, where=alive[:, None])
+            spread = unit * _deviation((x - x[:1]) / unit, alive)[None]
             noise = samplers.normal(*state.random.words(WRAPPER, x.shape)).astype(x.dtype)
             spread = jnp.asarray(self.radius).astype(x.dtype) * jnp.nan_to_num(spread)
             asked.append(state.space.clip(x + spread * noise))
@@ -121,3 +121,10 @@ class Accelerate(Wrapper):
     def _reports(self, state: State[AccelerateState]) -> dict[str, Array]:
         own = {"estimate_fitness": ranking.to_fitness(state.search.estimate_cost)}
         return super()._reports(state) | own
+
+
+def _deviation(x: Array, alive: Array) -> Array:
+    """The standard deviation of the living rows. `jnp.std` rounds by the width of the tile."""
+    weights = materialize(alive.astype(x.dtype) / jnp.sum(alive).astype(x.dtype))
+    x = materialize(jnp.where(alive[:, None], x, 0))
+    return jnp.sqrt(dot(weights, materialize((x - dot(weights, x)[None]) ** 2)))
