@@ -132,7 +132,7 @@ class KnownValues:
         self._next_look = int(_GROWTH * count)
         values = np.array([value for value, _ in self._table.values()])[count // 2 :]
         earlier, later = (part[np.isfinite(part)] for part in np.array_split(values, 2))
-        if not len(earlier) or not len(later) or later.min() <= self._best_fitness:
+        if not len(earlier) or not len(later) or self._best_fitness in values[-3 * rows :]:
             return False
         low, middle, high = np.percentile(later, [25, 50, 75])
         scatters = high - low > _RELATIVE * abs(middle) + _ABSOLUTE * np.ptp(earlier)
