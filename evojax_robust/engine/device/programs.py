@@ -37,7 +37,7 @@ class Programs:
 
     Attributes:
         home: The device that holds the user's data, or else the first.
-        needs: By the place of a tile, the most bytes that a program takes beside the data.
+        needs: On an accelerator, the most bytes that a program takes beside the data, by place.
     """
 
     _all: ClassVar[weakref.WeakSet["Programs"]] = weakref.WeakSet()
@@ -48,7 +48,7 @@ class Programs:
         self._one_core, self._effort, self._spans_devices = one_core, effort, spans_devices
         self._data, self._copies = data, dict[Any, Data]()  # by device
         self._data_bytes = sum(array.nbytes for array in jax.tree.leaves(data))
-        self._has_data = bool(jax.tree.leaves(data))
+        self._has_data, self._is_measured = bool(jax.tree.leaves(data)), hardware.is_accelerator()
         self.home = devices.holding(jax.tree.leaves(data))
         self.needs: dict[Any, int] = {}
         self.kept: dict[Any, Callable[..., Any]] = {}
@@ -115,8 +115,9 @@ class Programs:
         with jax.enable_x64(x64):
             program = lowered.compile()
         with self._lock:
-            own = memory.program_bytes(program) - self._data_bytes
-            self.needs[key[0]] = max(own, self.needs.get(key[0], 0))
+            if self._is_measured:
+                own = memory.program_bytes(program) - self._data_bytes
+                self.needs[key[0]] = max(own, self.needs.get(key[0], 0))
             if time.monotonic() - began > _CACHED:
                 self._release_if_crowded()
         memory.require_program(program)
