@@ -48,7 +48,7 @@ def test_members_share_the_evaluations_and_the_leader_gets_four_times_its_share(
 def test_the_first_step_follows_x0_but_among_many_coordinates_is_at_least_a_tenth(dim, expected):
     space, start = prepare(np.resize(np.float32([1e-4, -30]), dim), None)
     first, x0 = Kind(np.True_, np.False_, np.False_, 1.0), start.points[0]
-    opening = jax.jit(runs.opening)(space, Random.from_key(jax.random.key(0)), x0, x0, first)
+    opening = jax.jit(runs.opening)(space, Random.from_key(jax.random.key(0)), x0, x0, first, 0)
     np.testing.assert_allclose(opening.step[:2], [1e-5, 3], rtol=1e-5)  # of a local method
     np.testing.assert_allclose(opening.spread[:2], expected, rtol=1e-5)
 
