@@ -5,11 +5,11 @@ list in `__all__`.
 """
 
 from evojax_robust import analysis, diagnostics, interop, problems, testing
-from evojax_robust.core.bounds import Box
-from evojax_robust.core.pytree import static
-from evojax_robust.core.space import Population
-from evojax_robust.core.strategy import Strategy
-from evojax_robust.core.variables import Choice, Integer, Real
+from evojax_robust.core.basics.pytree import static
+from evojax_robust.core.spaces.bounds import Box
+from evojax_robust.core.spaces.space import Population
+from evojax_robust.core.spaces.variables import Choice, Integer, Real
+from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.engine.minimize import minimize
 from evojax_robust.engine.storage.results import load
 from evojax_robust.engine.sweep import sweep

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_robust.core.bounds import Box
-from evojax_robust.core.functions.programs import has_operation
-from evojax_robust.core.strategy import Strategy, require_strategy
+from evojax_robust.core.spaces.bounds import Box
+from evojax_robust.core.strategy.base import Strategy, require_strategy
+from evojax_robust.core.tracing.programs import has_operation
 from evojax_robust.engine.host.driver import FATAL_WARNING
 from evojax_robust.engine.minimize import Result, minimize
 

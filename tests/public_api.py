@@ -15,9 +15,9 @@ import typer
 
 import evojax_robust as er
 from evojax_robust import cli
-from evojax_robust.core import status
-from evojax_robust.core.handles import Draws, SearchSpace
-from evojax_robust.core.state import State
+from evojax_robust.core.strategy import status
+from evojax_robust.core.strategy.handles import Draws, SearchSpace
+from evojax_robust.core.strategy.state import State
 from evojax_robust.engine.device import records, trial
 from evojax_robust.engine.minimize import Result
 from evojax_robust.engine.spec.groups import Group

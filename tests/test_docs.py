@@ -12,7 +12,7 @@ import pytest
 
 import evojax_robust as er
 from evojax_robust import strategies
-from evojax_robust.core import status
+from evojax_robust.core.strategy import status
 from evojax_robust.engine.device import records
 from evojax_robust.studies import reader
 

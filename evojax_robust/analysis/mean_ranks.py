@@ -10,7 +10,7 @@ import numpy as np
 from evojax_robust.analysis import numerics
 from evojax_robust.analysis.samples import Samples, label_dims, significance
 from evojax_robust.analysis.table import Mark, Sheet, Table
-from evojax_robust.core import checks
+from evojax_robust.core.basics import checks
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from evojax_robust.analysis.samples import variable
-from evojax_robust.core import checks
+from evojax_robust.core.basics import checks
 
 if TYPE_CHECKING:
     import xarray as xr

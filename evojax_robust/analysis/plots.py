@@ -10,7 +10,7 @@ from evojax_robust.analysis.cells import Cell, distinct, has_result, label
 from evojax_robust.analysis.observations import by_evaluations
 from evojax_robust.analysis.samples import label_dims, variable
 from evojax_robust.analysis.summary import quantiles
-from evojax_robust.core import checks
+from evojax_robust.core.basics import checks
 from evojax_robust.engine.device import records
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from evojax_robust.analysis.cells import combinations, has_result
-from evojax_robust.core import checks
+from evojax_robust.core.basics import checks
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from evojax_robust.analysis.cells import distinct, grid_names
-from evojax_robust.core.status import CONVERGED, NAMES
+from evojax_robust.core.strategy.status import CONVERGED, NAMES
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,7 +10,7 @@ from typing import NoReturn
 import typer
 
 from evojax_robust.analysis.escaping import plain
-from evojax_robust.core import memory
+from evojax_robust.core.basics import memory
 from evojax_robust.engine.storage import files
 
 

@@ -11,8 +11,8 @@ from jax import Array
 from jax.scipy.special import erf, erfinv
 from jax.typing import ArrayLike
 
-from evojax_robust.core import checks
-from evojax_robust.core.layout import Layout, PyTree
+from evojax_robust.core.basics import checks
+from evojax_robust.core.spaces.layout import Layout, PyTree
 
 
 def effective_fitness(

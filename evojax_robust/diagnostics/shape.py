@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from evojax_robust.core import checks
-from evojax_robust.core.kernels import dot
+from evojax_robust.core.basics import checks
+from evojax_robust.core.numerics.kernels import dot
 from evojax_robust.diagnostics.points import as_mask, as_points, deviations, extent
 
 

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 
-from evojax_robust.core import devices
+from evojax_robust.core.basics import devices
 from evojax_robust.engine.device.jit_cache import JITTED
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from evojax_robust.core.strategy import Strategy
+from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.engine.host import processes
 from evojax_robust.engine.results.trials import TrialResults
 from evojax_robust.engine.spec.problems import TracedProblem

@@ -12,9 +12,9 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from evojax_robust.core.layout import PyTree
-from evojax_robust.core.space import Population
-from evojax_robust.core.strategy import Strategy
+from evojax_robust.core.spaces.layout import PyTree
+from evojax_robust.core.spaces.space import Population
+from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.engine import defaults
 from evojax_robust.engine.context import one_run
 from evojax_robust.engine.device.records import RecordArgument

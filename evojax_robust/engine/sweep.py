@@ -14,12 +14,12 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from evojax_robust.core import checks
-from evojax_robust.core.bounds import as_box
-from evojax_robust.core.coding import is_space
-from evojax_robust.core.layout import PyTree
-from evojax_robust.core.memory import without_collection
-from evojax_robust.core.strategy import require_strategy
+from evojax_robust.core.basics import checks
+from evojax_robust.core.basics.memory import without_collection
+from evojax_robust.core.spaces.bounds import as_box
+from evojax_robust.core.spaces.coding import is_space
+from evojax_robust.core.spaces.layout import PyTree
+from evojax_robust.core.strategy.base import require_strategy
 from evojax_robust.engine.context import one_run
 from evojax_robust.engine.device import records
 from evojax_robust.engine.device.records import RecordArgument

@@ -11,15 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from evojax_robust.core import checks, precision, ranking
-from evojax_robust.core.functions.recogniser import Recogniser, UntraceableError
-from evojax_robust.core.functions.traced import Traced
-from evojax_robust.core.layout import Layout, PyTree
-from evojax_robust.core.pytree import STATIC, like, static
-from evojax_robust.core.random import FIRST_POPULATION, Random, as_key
-from evojax_robust.core.space import Space, Start
-from evojax_robust.core.state import State, Told
-from evojax_robust.core.strategy import Strategy
+from evojax_robust.core.basics import checks, precision
+from evojax_robust.core.basics.pytree import STATIC, like, static
+from evojax_robust.core.numerics import ranking
+from evojax_robust.core.numerics.random import FIRST_POPULATION, Random, as_key
+from evojax_robust.core.spaces.layout import Layout, PyTree
+from evojax_robust.core.spaces.space import Space, Start
+from evojax_robust.core.strategy.base import Strategy
+from evojax_robust.core.strategy.state import State, Told
+from evojax_robust.core.tracing.traced import Traced
+from evojax_robust.core.tracing.tracer import FunctionTracer, UntraceableError
 from evojax_robust.engine.spec import grid
 from evojax_robust.strategies.gaussian.folding import fold, margins, unfold
 
@@ -115,17 +116,17 @@ class Evosax(Strategy[EvosaxState]):
             given["algorithm"] = self.algorithm
         return {name: v for name, v in given.items() if callable(v) or hasattr(v, "update")}
 
-    def _recognised(self, recogniser: Recogniser) -> Self:
-        layout = recogniser.layout
+    def _recognised(self, tracer: FunctionTracer) -> Self:
+        layout = tracer.layout
         is_float = self._parameters(layout.size, layout.dtype)
         floats = {k: v for k, v in self.params if is_float[k] and isinstance(v, int | float)}
         rest = dataclasses.replace(self, params={k: v for k, v in self.params if k not in floats})
-        generation = rest._traced(recogniser) if self._functions() else None
+        generation = rest._traced(tracer) if self._functions() else None
         return _Prepared(**vars(rest), floats=floats, generation=generation)  # type: ignore[return-value]
 
-    def _traced(self, recogniser: Recogniser) -> Traced:
+    def _traced(self, tracer: FunctionTracer) -> Traced:
         """How evosax calls the user's functions is its own affair, so a generation is traced."""
-        layout = recogniser.layout
+        layout = tracer.layout
 
         def generation(words: Array) -> Array:
             key, shape = as_key(words), (self.population, layout.size)
@@ -137,7 +138,7 @@ class Evosax(Strategy[EvosaxState]):
         source = self.algorithm, self.population, self.params, self.options
         examples = [(np.array([0, i], np.uint32),) for i in range(3)]
         try:
-            return recogniser.traced("options", source, generation, examples, plain=False)
+            return tracer.traced("options", source, generation, examples, plain=False)
         except UntraceableError as error:
             raise TypeError(f"{error}.") from error
 

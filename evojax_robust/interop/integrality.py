@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evojax_robust.core.space import prepare
-from evojax_robust.core.variables import Integer, Real
+from evojax_robust.core.spaces.space import prepare
+from evojax_robust.core.spaces.variables import Integer, Real
 from evojax_robust.problems.problem import Problem
 
 

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from evojax_robust.core import checks
-from evojax_robust.core.functions.arguments import Bound
-from evojax_robust.core.kernels import dot
+from evojax_robust.core.basics import checks
+from evojax_robust.core.numerics.kernels import dot
+from evojax_robust.core.tracing.arguments import Bound
 from evojax_robust.problems.problem import Problem
 
 

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from evojax_robust.core import checks
-from evojax_robust.core.state import State
-from evojax_robust.core.strategy import Strategy, require_strategy
+from evojax_robust.core.basics import checks
+from evojax_robust.core.strategy.base import Strategy, require_strategy
+from evojax_robust.core.strategy.state import State
 
 
 class EvoJAXSolver:

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from evojax_robust.core import checks
-from evojax_robust.core.bounds import Box, as_box
-from evojax_robust.core.coding import is_space
-from evojax_robust.core.functions.arguments import Bound
-from evojax_robust.core.strategy import Strategy, require_strategy
+from evojax_robust.core.basics import checks
+from evojax_robust.core.spaces.bounds import Box, as_box
+from evojax_robust.core.spaces.coding import is_space
+from evojax_robust.core.strategy.base import Strategy, require_strategy
+from evojax_robust.core.tracing.arguments import Bound
 from evojax_robust.engine.minimize import Result, minimize
 from evojax_robust.interop.integrality import with_integers
 from evojax_robust.interop.scipy_constraints import constrained

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from evojax_robust.core import checks, samplers
-from evojax_robust.core.bounds import Box
+from evojax_robust.core.basics import checks
+from evojax_robust.core.numerics import samplers
+from evojax_robust.core.spaces.bounds import Box
 from evojax_robust.problems import formulas
 from evojax_robust.problems.classic import as_vector
 from evojax_robust.problems.problem import Problem

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from evojax_robust.core import checks, memory
-from evojax_robust.core.bounds import Box
+from evojax_robust.core.basics import checks, memory
+from evojax_robust.core.spaces.bounds import Box
 from evojax_robust.problems import formulas
 from evojax_robust.problems.problem import Problem
 

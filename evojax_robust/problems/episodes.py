@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from evojax_robust.core import checks
-from evojax_robust.core.layout import PyTree
-from evojax_robust.core.random import Random, as_key, philox
+from evojax_robust.core.basics import checks
+from evojax_robust.core.numerics.random import Random, as_key, philox
+from evojax_robust.core.spaces.layout import PyTree
 from evojax_robust.problems.problem import Problem
 
 

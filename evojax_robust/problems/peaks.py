@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from evojax_robust.core.bounds import Box
+from evojax_robust.core.spaces.bounds import Box
 from evojax_robust.problems.classic import as_vector
 from evojax_robust.problems.problem import Problem
 

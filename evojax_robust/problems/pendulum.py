@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from evojax_robust.core import samplers
-from evojax_robust.core.bounds import Box
-from evojax_robust.core.random import Random
+from evojax_robust.core.numerics import samplers
+from evojax_robust.core.numerics.random import Random
+from evojax_robust.core.spaces.bounds import Box
 from evojax_robust.problems.classic import as_vector
 from evojax_robust.problems.problem import Problem
 

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 from jax import Array
 
-from evojax_robust.core import checks, ordered
-from evojax_robust.core.layout import PyTree, as_solution
+from evojax_robust.core.basics import checks, ordered
+from evojax_robust.core.spaces.layout import PyTree, as_solution
 
 #: The fields that, like `fn`, are functions of a solution.
 COMPANIONS = "inequality", "equality", "true_value", "true_feasibility"

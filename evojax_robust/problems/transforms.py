@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_robust.core import checks
-from evojax_robust.core.coding import is_space
-from evojax_robust.core.kernels import dot
-from evojax_robust.core.layout import Layout, PyTree
-from evojax_robust.core.space import Space, prepare
+from evojax_robust.core.basics import checks
+from evojax_robust.core.numerics.kernels import dot
+from evojax_robust.core.spaces.coding import is_space
+from evojax_robust.core.spaces.layout import Layout, PyTree
+from evojax_robust.core.spaces.space import Space, prepare
 from evojax_robust.problems.problem import COMPANIONS, Levelled, Problem
 
 

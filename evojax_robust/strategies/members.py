@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_robust.core.kernels import rows
+from evojax_robust.core.numerics.kernels import rows
 
 
 class Members(NamedTuple):

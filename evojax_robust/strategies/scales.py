@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_robust.core.space import Space
+from evojax_robust.core.spaces.space import Space
 
 
 def relative(space: Space, x: Array) -> Array:

@@ -7,9 +7,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from evojax_robust.core import ranking, status
-from evojax_robust.core.backends import anew
-from evojax_robust.core.kernels import vector
+from evojax_robust.core.numerics import ranking
+from evojax_robust.core.numerics.backends import anew
+from evojax_robust.core.numerics.kernels import vector
+from evojax_robust.core.strategy import status
 
 #: A run is taken to gain no more than so many times the gap between its best and its median cost.
 _HOPE = 100

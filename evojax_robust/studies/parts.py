@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evojax_robust import problems, strategies
-from evojax_robust.core import checks, memory
-from evojax_robust.core.bounds import Box, as_box
-from evojax_robust.core.strategy import Strategy
+from evojax_robust.core.basics import checks, memory
+from evojax_robust.core.spaces.bounds import Box, as_box
+from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.problems.problem import Problem
 from evojax_robust.strategies.wrappers.base import Wrapper
 from evojax_robust.studies import source, spaces

@@ -8,7 +8,7 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
-from evojax_robust.core import checks
+from evojax_robust.core.basics import checks
 from evojax_robust.engine.spec import grid as grids
 from evojax_robust.engine.spec.budget import Budget
 from evojax_robust.engine.spec.settings import Settings

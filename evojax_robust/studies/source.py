@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
-from evojax_robust.core import checks
+from evojax_robust.core.basics import checks
 from evojax_robust.studies import syntax
 
 MOST_BYTES = 1 << 20

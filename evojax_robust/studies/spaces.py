@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from evojax_robust.core import checks
-from evojax_robust.core.variables import Choice, Integer, Real
+from evojax_robust.core.basics import checks
+from evojax_robust.core.spaces.variables import Choice, Integer, Real
 
 _KINDS = {"real": Real, "integer": Integer, "choice": Choice}
 _OPTIONS = "log", "shape"

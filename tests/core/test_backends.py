@@ -9,8 +9,8 @@ import scipy.linalg
 from scipy import stats
 
 import evojax_robust as er
-from evojax_robust.core import backends, kernels, ranking, triangular
-from evojax_robust.core.random import Random
+from evojax_robust.core.numerics import backends, kernels, ranking, triangular
+from evojax_robust.core.numerics.random import Random
 from evojax_robust.strategies.gaussian import streamed
 
 pytestmark = pytest.mark.slow

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from evojax_robust.core.kernels import outer_sum
+from evojax_robust.core.numerics.kernels import outer_sum
 
 
 @pytest.mark.parametrize("weighted", [0, 1, 64, 65, 256, 257, 300])

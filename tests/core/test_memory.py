@@ -8,8 +8,8 @@ from typer.testing import CliRunner
 
 import evojax_robust as er
 from evojax_robust.cli import app
-from evojax_robust.core import memory
-from evojax_robust.core.random import Random
+from evojax_robust.core.basics import memory
+from evojax_robust.core.numerics.random import Random
 from evojax_robust.engine.sweep import Sweep
 from evojax_robust.studies import parts
 

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import evojax_robust as er
-from evojax_robust.core import ordered
-from evojax_robust.core.space import prepare
+from evojax_robust.core.basics import ordered
+from evojax_robust.core.spaces.space import prepare
 
 pytestmark = pytest.mark.usefixtures("quick_engine")
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import evojax_robust
-from evojax_robust.core import kernels
+from evojax_robust.core.numerics import kernels
 
 PACKAGE = Path(evojax_robust.__file__).parent
 NUMPY_ONLY = {"problems/cec/instances.py"}

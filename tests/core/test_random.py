@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from evojax_robust.core import samplers
-from evojax_robust.core.random import Random, philox
+from evojax_robust.core.numerics import samplers
+from evojax_robust.core.numerics.random import Random, philox
 
 
 def hexadecimal(text):

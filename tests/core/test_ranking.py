@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from evojax_robust.core import ranking
+from evojax_robust.core.numerics import ranking
 
 rank = jax.jit(lambda fitness: ranking.order(ranking.to_cost(fitness)))
 LARGEST = np.finfo(float).max

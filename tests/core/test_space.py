@@ -11,8 +11,8 @@ import pytest
 from scipy.optimize import Bounds
 
 import evojax_robust as er
-from evojax_robust.core.layout import Layout
-from evojax_robust.core.space import prepare
+from evojax_robust.core.spaces.layout import Layout
+from evojax_robust.core.spaces.space import prepare
 
 
 @jax.tree_util.register_dataclass

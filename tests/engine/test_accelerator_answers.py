@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import evojax_robust as er
-from evojax_robust.core import memory
-from evojax_robust.core.functions import programs
-from evojax_robust.core.functions.traced import Traced
-from evojax_robust.core.kernels import materialize
+from evojax_robust.core.basics import memory
+from evojax_robust.core.numerics.kernels import materialize
+from evojax_robust.core.tracing import programs
+from evojax_robust.core.tracing.traced import Traced
 from evojax_robust.engine.device import hardware
 from evojax_robust.engine.host.tile import Tile
 from evojax_robust.engine.spec.problems import TracedProblem

@@ -9,7 +9,7 @@ import optax
 import pytest
 
 import evojax_robust as er
-from evojax_robust.core.functions.traced import Traced
+from evojax_robust.core.tracing.traced import Traced
 
 pytestmark = pytest.mark.usefixtures("quick_engine")
 

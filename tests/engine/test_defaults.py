@@ -12,7 +12,7 @@ import pytest
 from scipy.optimize import least_squares, rosen
 
 import evojax_robust as er
-from evojax_robust.core.state import Facts
+from evojax_robust.core.strategy.state import Facts
 from evojax_robust.engine import defaults
 from evojax_robust.engine.device import compilation, programs
 from evojax_robust.engine.spec.jobs import Job

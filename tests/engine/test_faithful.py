@@ -9,7 +9,7 @@ import optax
 import pytest
 
 import evojax_robust as er
-from evojax_robust.core.functions import plain_call
+from evojax_robust.core.tracing import plain_call
 from evojax_robust.engine.spec.problems import TracedProblem
 from evojax_robust.engine.spec.settings import Settings
 

@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import evojax_robust as er
-from evojax_robust.core import memory
+from evojax_robust.core.basics import memory
 from evojax_robust.engine.device import hardware
 from evojax_robust.engine.host import dealing, driver, processes, vmapped_tile
 from evojax_robust.engine.host.collector import Collector

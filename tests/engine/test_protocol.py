@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import evojax_robust as er
-from evojax_robust.core.state import Traits
+from evojax_robust.core.strategy.state import Traits
 
 pytestmark = pytest.mark.usefixtures("quick_engine")
 

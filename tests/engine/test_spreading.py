@@ -29,7 +29,7 @@ def test_slices_bound_the_members_evaluated_at_once(batch_size, width):
 def test_a_population_on_several_devices_gives_the_same_result(run_script):
     code = """
 import jax, numpy as np, evojax_robust as er
-from evojax_robust.core.kernels import high_product
+from evojax_robust.core.numerics.kernels import high_product
 a, b = np.random.default_rng(0).integers(2**32, size=(2, 9999), dtype=np.uint32)
 assert np.all(high_product(a, b) == a.astype(np.uint64) * b >> np.uint64(32))
 widths = set()

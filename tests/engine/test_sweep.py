@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 import evojax_robust as er
-from evojax_robust.core import memory
+from evojax_robust.core.basics import memory
 from evojax_robust.engine.device import hardware, programs
 from evojax_robust.engine.host import driver
 from evojax_robust.engine.spec import tiling

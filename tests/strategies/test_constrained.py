@@ -9,7 +9,7 @@ import pytest
 import scipy.optimize
 
 import evojax_robust as er
-from evojax_robust.core import ranking
+from evojax_robust.core.numerics import ranking
 
 # Problem 71 of Hock and Schittkowski 1981.
 HS71 = er.Problem(

@@ -9,7 +9,7 @@ import pytest
 from scipy import optimize, stats
 
 import evojax_robust as er
-from evojax_robust.core.random import Random
+from evojax_robust.core.numerics.random import Random
 from evojax_robust.strategies.differential import variation
 from evojax_robust.strategies.differential.adaptation import Memory
 from evojax_robust.strategies.differential.archive import Archive, population_box

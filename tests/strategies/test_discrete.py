@@ -7,7 +7,7 @@ import pytest
 import scipy.stats
 
 import evojax_robust as er
-from evojax_robust.core.state import Facts
+from evojax_robust.core.strategy.state import Facts
 from evojax_robust.strategies.portfolio import choice
 
 pytestmark = pytest.mark.usefixtures("quick_engine")

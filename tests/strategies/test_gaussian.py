@@ -9,7 +9,7 @@ import scipy.linalg
 import scipy.stats
 
 import evojax_robust as er
-from evojax_robust.core import status
+from evojax_robust.core.strategy import status
 
 N, START = 5, np.array([1.0, -2, 3, 0.5, 2])
 EXPECTED_LENGTH = np.sqrt(N) * (1 - 1 / (4 * N) + 1 / (21 * N**2))

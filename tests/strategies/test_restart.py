@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import evojax_robust as er
-from evojax_robust.core import status
+from evojax_robust.core.strategy import status
 from evojax_robust.strategies.stagnation import Stagnation
 
 pytestmark = pytest.mark.usefixtures("quick_engine")

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from evojax_robust.core import devices
+from evojax_robust.core.basics import devices
 
 
 class Effort(enum.IntEnum):

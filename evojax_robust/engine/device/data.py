@@ -12,8 +12,8 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 from jax import Array
 
-from evojax_robust.core.functions.traced import Traced
-from evojax_robust.core.strategy import Strategy
+from evojax_robust.core.strategy.base import Strategy
+from evojax_robust.core.tracing.traced import Traced
 from evojax_robust.engine.device.trial import LoopConfig
 from evojax_robust.engine.objective.objective import Objective
 

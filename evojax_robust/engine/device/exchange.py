@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from evojax_robust.core.unformed import Unformed
+from evojax_robust.core.strategy.lazy import LazyPopulation
 from evojax_robust.engine.device import trial
 from evojax_robust.engine.device.slots import as_tile, lane_of
 from evojax_robust.engine.device.table import Table
@@ -115,7 +115,7 @@ def tell_and_ask(
         }
 
     asked = trial.ask(strategy, told)
-    points = asked.state._points if isinstance(asked.state.asked, Unformed) else None
+    points = asked.state._points if isinstance(asked.state.asked, LazyPopulation) else None
     return Reply(changes(before, told), changes(told, asked), *as_tile((row, points)))
 
 

@@ -5,8 +5,9 @@ import os
 from collections.abc import Iterator
 from typing import Any
 
-from evojax_robust.core import backends, memory
-from evojax_robust.core.devices import in_use, platform
+from evojax_robust.core.basics import memory
+from evojax_robust.core.basics.devices import in_use, platform
+from evojax_robust.core.numerics import backends
 
 
 def is_accelerator() -> bool:

@@ -14,9 +14,9 @@ from typing import Any
 
 import jax
 
-from evojax_robust.core import devices
-from evojax_robust.core.functions.recogniser import identity
-from evojax_robust.core.strategy import Strategy
+from evojax_robust.core.basics import devices
+from evojax_robust.core.strategy.base import Strategy
+from evojax_robust.core.tracing.tracer import identity
 
 #: A function is dropped after so many runs that have compiled something, and have not used it.
 _RUNS_KEPT = 12

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from evojax_robust.core.space import Space, Start
-from evojax_robust.core.status import RUNNING
-from evojax_robust.core.strategy import Strategy
+from evojax_robust.core.spaces.space import Space, Start
+from evojax_robust.core.strategy.base import Strategy
+from evojax_robust.core.strategy.status import RUNNING
 from evojax_robust.engine.device import side_by_side, table, trial
 from evojax_robust.engine.device.slots import (
     Slots,

@@ -15,8 +15,8 @@ from typing import Any, ClassVar
 
 import jax
 
-from evojax_robust.core import devices, memory, precision
-from evojax_robust.core.functions.arguments import Bound
+from evojax_robust.core.basics import devices, memory, precision
+from evojax_robust.core.tracing.arguments import Bound
 from evojax_robust.engine.device import compilation, hardware, lanes
 from evojax_robust.engine.device.compilation import Effort
 from evojax_robust.engine.device.data import Data, handed_to

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from evojax_robust import diagnostics
-from evojax_robust.core import checks, ranking
-from evojax_robust.core.state import State
-from evojax_robust.core.strategy import Strategy
+from evojax_robust.core.basics import checks
+from evojax_robust.core.numerics import ranking
+from evojax_robust.core.strategy.base import Strategy
+from evojax_robust.core.strategy.state import State
 from evojax_robust.engine.objective.objective import Objective
 
 #: Names, each with the generations at which to record it, or None for every generation.

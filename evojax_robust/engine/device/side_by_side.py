@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from evojax_robust.core.backends import rarely
-from evojax_robust.core.status import RUNNING
+from evojax_robust.core.numerics.backends import rarely
+from evojax_robust.core.strategy.status import RUNNING
 from evojax_robust.engine.device import table
 from evojax_robust.engine.device.table import Chunk, Table
 from evojax_robust.engine.device.trial import Trial

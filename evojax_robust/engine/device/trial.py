@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_robust.core import unformed
-from evojax_robust.core.random import Random
-from evojax_robust.core.space import Space, Start
-from evojax_robust.core.state import State
-from evojax_robust.core.status import EVALUATIONS, GENERATIONS, RUNNING, TARGET
-from evojax_robust.core.strategy import Strategy
+from evojax_robust.core.numerics.random import Random
+from evojax_robust.core.spaces.space import Space, Start
+from evojax_robust.core.strategy import lazy
+from evojax_robust.core.strategy.base import Strategy
+from evojax_robust.core.strategy.state import State
+from evojax_robust.core.strategy.status import EVALUATIONS, GENERATIONS, RUNNING, TARGET
 from evojax_robust.engine.device import records
 from evojax_robust.engine.objective.objective import Objective, Observed
 
@@ -77,7 +77,7 @@ def generation(
     """Ask, observe at the noise `level`, and tell."""
     asked = ask(strategy, trial)
     state = asked.state
-    members = unformed.by_row(state.space, state.asked)
+    members = lazy.by_row(state.space, state.asked)
     observed = config.objective.observe(
         state.space.layout, members, state.repeats, state.random, level, config.repeated
     )
@@ -129,7 +129,7 @@ def recommend(
 
 def judge(objective: Objective, repeats: Array, level: Any, trial: Trial, x: Array) -> Observed:
     """Fresh observations of `x`, in rows of `repeats` each."""
-    state, copies = trial.state, unformed.copies(x, len(repeats))
+    state, copies = trial.state, lazy.copies(x, len(repeats))
     random = state.random.advance()
     return objective.independent().observe(state.space.layout, copies, repeats, random, level)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from evojax_robust.core import memory
+from evojax_robust.core.basics import memory
 from evojax_robust.engine.device import hardware
 from evojax_robust.engine.host import processes
 from evojax_robust.engine.host.collector import Collector

@@ -18,7 +18,8 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from evojax_robust.core import devices, precision, status
+from evojax_robust.core.basics import devices, precision
+from evojax_robust.core.strategy import status
 from evojax_robust.engine.host import dealing, processes
 from evojax_robust.engine.host.collector import Collector
 from evojax_robust.engine.host.tile import CHUNK_SECONDS, Tile

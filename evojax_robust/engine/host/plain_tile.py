@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from evojax_robust.core import status
-from evojax_robust.core.random import Random
+from evojax_robust.core.numerics.random import Random
+from evojax_robust.core.strategy import status
 from evojax_robust.engine.device import exchange, table
 from evojax_robust.engine.device import lanes as programs
 from evojax_robust.engine.device.lanes import Progress

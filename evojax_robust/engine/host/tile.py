@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from evojax_robust.core import status
+from evojax_robust.core.strategy import status
 from evojax_robust.engine.device import lanes as programs
 from evojax_robust.engine.device.lanes import Progress
 from evojax_robust.engine.device.slots import Slots

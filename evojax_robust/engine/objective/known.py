@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from evojax_robust.core.layout import Layout
+from evojax_robust.core.spaces.layout import Layout
 from evojax_robust.engine.objective.objective import Observed
 
 #: Observes each of some points so many times.

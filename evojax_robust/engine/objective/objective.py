@@ -10,17 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from evojax_robust.core.functions.arguments import Bound
-from evojax_robust.core.functions.recogniser import (
+from evojax_robust.core.numerics.random import OBSERVATIONS, Random, as_key
+from evojax_robust.core.spaces.layout import Layout
+from evojax_robust.core.strategy.lazy import Rows
+from evojax_robust.core.tracing.arguments import Bound
+from evojax_robust.core.tracing.traced import Example, Traced
+from evojax_robust.core.tracing.tracer import (
     ChangingError,
+    FunctionTracer,
     Recognised,
-    Recogniser,
     UntraceableError,
 )
-from evojax_robust.core.functions.traced import Example, Traced
-from evojax_robust.core.layout import Layout
-from evojax_robust.core.random import OBSERVATIONS, Random, as_key
-from evojax_robust.core.unformed import Rows
 from evojax_robust.engine.objective import returns
 from evojax_robust.engine.objective.spreading import Spread
 from evojax_robust.problems.episodes import Episodes
@@ -53,14 +53,14 @@ class Objective:
     def checked(
         cls,
         problem: Problem,
-        recogniser: Recogniser,
+        tracer: FunctionTracer,
         maximize: bool,
         jit: bool,
         records: Iterable[str],
         spread: Spread,
     ) -> Self:
         """Check the problem's signature and, if `jit`, that it traces to a real scalar."""
-        args = recogniser.arguments.given
+        args = tracer.arguments.given
         _check_signature(problem, args)
         if not (jit or problem.vectorized) and spread.batch_size is not None:
             raise ValueError(
@@ -73,16 +73,16 @@ class Objective:
             own = functools.partial(_value, problem) if args else problem
             problem = dataclasses.replace(problem, true_value=problem.true_value or own)
         truths = tuple(k for k in records if k in COMPANIONS and getattr(problem, k))
-        traced = _traced(problem, recogniser) if jit else None
+        traced = _traced(problem, tracer) if jit else None
         if isinstance(problem.fn, Episodes):
-            _check_policy(problem.fn, recogniser)
+            _check_policy(problem.fn, tracer)
         return cls(
             problem,
             sign=-1.0 if maximize else 1.0,
             stochastic=problem.stochastic,
             traced=traced,
             truths=truths,
-            truth_functions=tuple(_truth(k, getattr(problem, k), recogniser, jit) for k in truths),
+            truth_functions=tuple(_truth(k, getattr(problem, k), tracer, jit) for k in truths),
             common_noise=problem.common_noise,
             spread=spread,
             flops=0.0 if traced is None else traced.flops,
@@ -185,15 +185,15 @@ def _value(problem: Problem, x: Any, *args: Any) -> Any:
     return _with_args(problem, args)(x)
 
 
-def _traced(problem: Problem, recogniser: Recogniser) -> Traced:
+def _traced(problem: Problem, tracer: FunctionTracer) -> Traced:
     def evaluate(layout: Layout, x: Any, key: Any, level: Any, *args: Any) -> tuple[Any, Any]:
         own = _with_args(at_level(problem, level), args)
         result = own(layout.unflatten(x), None if key is None else as_key(key))
         return returns.read(result, np if isinstance(x, np.ndarray) else jnp)
 
-    examples = [(*e, _level(problem)) for e in _with_keys(recogniser, problem.stochastic)]
+    examples = [(*e, _level(problem)) for e in _with_keys(tracer, problem.stochastic)]
     try:
-        return recogniser.traced("the objective", problem.fn, evaluate, examples, takes_args=True)
+        return tracer.traced("the objective", problem.fn, evaluate, examples, takes_args=True)
     except ChangingError as error:
         raise ValueError(
             f"{error}, which draws them from a key with Problem(fn, stochastic=True); or pass "
@@ -205,33 +205,33 @@ def _traced(problem: Problem, recogniser: Recogniser) -> Traced:
         ) from error.__cause__
 
 
-def _check_policy(episodes: Episodes, recogniser: Recogniser) -> None:
+def _check_policy(episodes: Episodes, tracer: FunctionTracer) -> None:
     def act(layout: Layout, x: Any, key: Any) -> Any:
         return episodes.first_action(layout.unflatten(jnp.asarray(x)), as_key(key))
 
     try:
-        recogniser.traced("policy", episodes.policy, act, _with_keys(recogniser))
+        tracer.traced("policy", episodes.policy, act, _with_keys(tracer))
     except UntraceableError as error:
         raise TypeError(f"{error}.") from error.__cause__
 
 
-def _with_keys(recogniser: Recogniser, stochastic: bool = True) -> list[Example]:
+def _with_keys(tracer: FunctionTracer, stochastic: bool = True) -> list[Example]:
     """The examples for a function of a layout, a flat point and a key's data."""
     return [
         (*solution, np.array([0, i], np.uint32) if stochastic else None)
-        for i, solution in enumerate(recogniser.solutions)
+        for i, solution in enumerate(tracer.solutions)
     ]
 
 
-def _truth(name: str, function: Any, recogniser: Recogniser, jit: bool) -> Recognised:
+def _truth(name: str, function: Any, tracer: FunctionTracer, jit: bool) -> Recognised:
     def evaluate(layout: Layout, x: Any, *args: Any) -> Any:
         xp = np if isinstance(x, np.ndarray) else jnp
         return xp.asarray(returns.read(function(layout.unflatten(x), *args), xp)[0], layout.dtype)
 
-    recognise = recogniser.traced if jit else recogniser.traced_or_called_back
+    recognise = tracer.traced if jit else tracer.traced_or_called_back
     try:
-        takes_args = recogniser.arguments.are_taken_by(function)
-        return recognise(name, function, evaluate, recogniser.solutions, takes_args=takes_args)
+        takes_args = tracer.arguments.are_taken_by(function)
+        return recognise(name, function, evaluate, tracer.solutions, takes_args=takes_args)
     except UntraceableError as error:
         kind = ValueError if isinstance(error, ChangingError) else TypeError
         raise kind(f"{error}, or record 'centre' instead.") from error.__cause__

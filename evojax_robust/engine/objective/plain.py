@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from evojax_robust.core import devices, precision
-from evojax_robust.core.layout import Layout
-from evojax_robust.core.random import Random, as_key
+from evojax_robust.core.basics import devices, precision
+from evojax_robust.core.numerics.random import Random, as_key
+from evojax_robust.core.spaces.layout import Layout
 from evojax_robust.engine.objective import returns
 from evojax_robust.engine.objective.objective import Objective, Observed, means
 

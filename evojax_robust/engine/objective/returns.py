@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_robust.core import masks
+from evojax_robust.core.basics import masks
 
 
 def read(result: Any, xp: Any) -> tuple[Any, Any]:

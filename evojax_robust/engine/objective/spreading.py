@@ -11,8 +11,8 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from evojax_robust.core import checks
-from evojax_robust.core.devices import platform
+from evojax_robust.core.basics import checks
+from evojax_robust.core.basics.devices import platform
 
 _AXIS = "population"
 

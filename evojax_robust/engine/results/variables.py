@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from evojax_robust.core.coding import CodedLayout
-from evojax_robust.core.layout import Layout
-from evojax_robust.core.variables import Choice
+from evojax_robust.core.spaces.coding import CodedLayout
+from evojax_robust.core.spaces.layout import Layout
+from evojax_robust.core.spaces.variables import Choice
 
 #: The dimension `coordinate` is labelled only up to this size.
 _MOST_NAMES = 10_000

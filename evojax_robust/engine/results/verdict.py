@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evojax_robust.core import ranking, status
-from evojax_robust.core.layout import Layout
+from evojax_robust.core.numerics import ranking
+from evojax_robust.core.spaces.layout import Layout
+from evojax_robust.core.strategy import status
 from evojax_robust.engine.device import records
 from evojax_robust.engine.device.lanes import Progress
 from evojax_robust.engine.device.trial import Recommendation

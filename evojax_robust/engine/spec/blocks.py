@@ -8,7 +8,7 @@ trials that are tiny, short, and sure to cost what they seem to.
 
 from typing import Any
 
-from evojax_robust.core.functions.programs import has_loop
+from evojax_robust.core.tracing.programs import has_loop
 from evojax_robust.engine.device import data, jit_cache, trial
 
 #: A multiple of every CPU's vector width, so that no lane falls to a loop's scalar remainder.

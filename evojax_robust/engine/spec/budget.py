@@ -7,7 +7,7 @@ from typing import Self
 import jax
 import numpy as np
 
-from evojax_robust.core import checks
+from evojax_robust.core.basics import checks
 from evojax_robust.engine.device.trial import Limits
 
 DEFAULT_GENERATIONS = 1000

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from evojax_robust.core import checks
-from evojax_robust.core.strategy import Strategy
+from evojax_robust.core.basics import checks
+from evojax_robust.core.strategy.base import Strategy
 
 Grid = dict[str, list[Any]]
 

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from evojax_robust.core import checks, memory
-from evojax_robust.core.functions.hoisting import shape_of
-from evojax_robust.core.strategy import Strategy
+from evojax_robust.core.basics import checks, memory
+from evojax_robust.core.strategy.base import Strategy
+from evojax_robust.core.tracing.hoisting import shape_of
 from evojax_robust.engine.device import data, hardware, jit_cache, records, trial
 from evojax_robust.engine.device.compilation import Effort
 from evojax_robust.engine.device.lanes import Parameters

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from evojax_robust.core.strategy import Strategy, require_strategy
+from evojax_robust.core.strategy.base import Strategy, require_strategy
 from evojax_robust.engine.spec.budget import Budget
 from evojax_robust.engine.spec.problems import TracedProblem
 
@@ -36,7 +36,7 @@ class Job:
         with jax.enable_x64(problem.x64):
             strategy = strategy._with_budget(problem.space, budget.generations, budget.evaluations)
             strategy._check(problem.space)
-            self.fitted, self.strategy = strategy, strategy._recognised(problem.recogniser)
+            self.fitted, self.strategy = strategy, strategy._recognised(problem.tracer)
         self.hyperparameters, structure = jax.tree.flatten(self.strategy)
         shapes = tuple(() if isinstance(v, float) else np.shape(v) for v in self.hyperparameters)
         self.kind: Hashable = structure, shapes, problem.kind, budget

@@ -10,13 +10,13 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from evojax_robust.core import devices, masks
-from evojax_robust.core.coding import is_space
-from evojax_robust.core.functions.closures import on_host
-from evojax_robust.core.functions.recogniser import Recogniser, example_points
-from evojax_robust.core.layout import PyTree, float_dtypes
-from evojax_robust.core.precision import is_x64
-from evojax_robust.core.space import Population, Space, Start, first_solution, prepare
+from evojax_robust.core.basics import devices, masks
+from evojax_robust.core.basics.precision import is_x64
+from evojax_robust.core.spaces.coding import is_space
+from evojax_robust.core.spaces.layout import PyTree, float_dtypes
+from evojax_robust.core.spaces.space import Population, Space, Start, first_solution, prepare
+from evojax_robust.core.tracing.closures import on_host
+from evojax_robust.core.tracing.tracer import FunctionTracer, example_points
 from evojax_robust.engine.objective.objective import Objective
 from evojax_robust.engine.spec.settings import Settings
 from evojax_robust.problems.problem import Problem
@@ -30,7 +30,7 @@ class TracedProblem:
     space: Space
     given: Start
     x64: bool
-    recogniser: Recogniser  # shared by its jobs, so that a grid traces a function once
+    tracer: FunctionTracer  # shared by its jobs, so that a grid traces a function once
 
     @classmethod
     def checked(cls, problem: Problem, settings: Settings) -> Self:
@@ -43,16 +43,16 @@ class TracedProblem:
             flat = prepare(x0, problem.bounds, dtype, settings.jit)
             space, given = jax.tree.map(devices.released, flat)
             points = example_points(space, given.points)
-            recogniser = Recogniser(space.layout, points, settings.jit, settings.args)
+            tracer = FunctionTracer(space.layout, points, settings.jit, settings.args)
             objective = Objective.checked(
                 problem,
-                recogniser,
+                tracer,
                 settings.maximize,
                 settings.jit,
                 settings.schedule,
                 settings.spread,
             )
-        return cls(objective, space, given, x64, recogniser)
+        return cls(objective, space, given, x64, tracer)
 
     @functools.cached_property
     def free(self) -> int | None:

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from evojax_robust.core import checks
+from evojax_robust.core.basics import checks
 
 # The constants of NumPy's SeedSequence, after O'Neill's seed_seq_fe.
 _POOL_HASH, _OUTPUT_HASH = (0x43B0D7E5, 0x931E8875), (0x8B51F9DD, 0x58F38DED)

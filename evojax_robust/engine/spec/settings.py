@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from jax.typing import DTypeLike
 
-from evojax_robust.core import checks
+from evojax_robust.core.basics import checks
 from evojax_robust.engine.device import records
 from evojax_robust.engine.objective.plain import Calls
 from evojax_robust.engine.objective.spreading import Spread

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from evojax_robust.core import memory
-from evojax_robust.core.strategy import Strategy
+from evojax_robust.core.basics import memory
+from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.engine.spec.groups import Group
 from evojax_robust.engine.spec.tiling import RECORD_COPIES, record_bytes, working_bytes
 

@@ -2,7 +2,7 @@
 
 import math
 
-from evojax_robust.core import memory
+from evojax_robust.core.basics import memory
 from evojax_robust.engine.device import records, table
 from evojax_robust.engine.spec.groups import Group
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from evojax_robust.core.functions import closures
+from evojax_robust.core.tracing import closures
 from evojax_robust.engine.results import variables
 from evojax_robust.engine.spec.jobs import Job
 from evojax_robust.engine.spec.problems import TracedProblem

@@ -13,9 +13,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from evojax_robust.core.functions import agreement
-from evojax_robust.core.functions.recogniser import Recognised
-from evojax_robust.core.functions.traced import Traced
+from evojax_robust.core.tracing import agreement
+from evojax_robust.core.tracing.traced import Traced
+from evojax_robust.core.tracing.tracer import Recognised
 
 #: At how many of its examples a function's result is kept, and at most how many numbers of each.
 _EXAMPLES, _NUMBERS = 9, 32

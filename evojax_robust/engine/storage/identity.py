@@ -7,10 +7,10 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from evojax_robust.core import ordered
-from evojax_robust.core.functions import closures
-from evojax_robust.core.functions.recogniser import Recognised
-from evojax_robust.core.layout import Layout
+from evojax_robust.core.basics import ordered
+from evojax_robust.core.spaces.layout import Layout
+from evojax_robust.core.tracing import closures
+from evojax_robust.core.tracing.tracer import Recognised
 from evojax_robust.engine.spec.jobs import Job
 from evojax_robust.engine.spec.settings import Settings
 from evojax_robust.engine.storage import configuration, fingerprints, manifest, probes, reevaluation

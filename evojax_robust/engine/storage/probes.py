@@ -15,10 +15,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evojax_robust.core import samplers
-from evojax_robust.core.functions import agreement
-from evojax_robust.core.random import Random
-from evojax_robust.core.unformed import by_row
+from evojax_robust.core.numerics import samplers
+from evojax_robust.core.numerics.random import Random
+from evojax_robust.core.strategy.lazy import by_row
+from evojax_robust.core.tracing import agreement
 from evojax_robust.engine.spec.problems import TracedProblem
 from evojax_robust.engine.storage.fingerprints import OTHER_VERSIONS_ERROR
 

@@ -10,8 +10,8 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from evojax_robust.core.functions import agreement
-from evojax_robust.core.random import Random
+from evojax_robust.core.numerics.random import Random
+from evojax_robust.core.tracing import agreement
 from evojax_robust.engine import errors
 from evojax_robust.engine.objective import plain
 from evojax_robust.engine.spec.jobs import Job

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evojax_robust.core.space import Space
+from evojax_robust.core.spaces.space import Space
 
 #: What is saved of a `Space`. Step sizes are kept relative to these, so a trial must keep its own.
 _DEFAULT_STEPS = (".space.step", ".space.is_open")

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from evojax_robust.core import checks
-from evojax_robust.core.bounds import Box
-from evojax_robust.core.kernels import dot
+from evojax_robust.core.basics import checks
+from evojax_robust.core.numerics.kernels import dot
+from evojax_robust.core.spaces.bounds import Box
 from evojax_robust.problems.cec import instances
 from evojax_robust.problems.cec.recipes import RECIPES, Component, Recipe
 from evojax_robust.problems.classic import as_vector

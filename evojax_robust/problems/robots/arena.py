@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_robust.core import samplers
-from evojax_robust.core.kernels import materialize
-from evojax_robust.core.random import Random, philox
+from evojax_robust.core.numerics import samplers
+from evojax_robust.core.numerics.kernels import materialize
+from evojax_robust.core.numerics.random import Random, philox
 
 SIDE = 800.0
 START, LIGHT, GOAL_RADIUS = (120.0, 120.0), (680.0, 680.0), 60.0

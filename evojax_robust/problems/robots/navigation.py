@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_robust.core import checks
-from evojax_robust.core.bounds import Box
+from evojax_robust.core.basics import checks
+from evojax_robust.core.spaces.bounds import Box
 from evojax_robust.problems.classic import as_vector
 from evojax_robust.problems.episodes import rollout
 from evojax_robust.problems.problem import Problem

@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from evojax_robust.core import samplers
-from evojax_robust.core.kernels import rows, totals
-from evojax_robust.core.random import indices
+from evojax_robust.core.numerics import samplers
+from evojax_robust.core.numerics.kernels import rows, totals
+from evojax_robust.core.numerics.random import indices
 
 #: The scale of the Cauchy draw of F, and the standard deviation of the normal draws of CR and AR.
 _SPREAD = 0.1

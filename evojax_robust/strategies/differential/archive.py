@@ -5,9 +5,9 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from evojax_robust.core import samplers
-from evojax_robust.core.kernels import running_count
-from evojax_robust.core.random import indices
+from evojax_robust.core.numerics import samplers
+from evojax_robust.core.numerics.kernels import running_count
+from evojax_robust.core.numerics.random import indices
 
 #: The box test visits the occupied rows in blocks of this many, so spare capacity costs no time.
 _BLOCK = 128

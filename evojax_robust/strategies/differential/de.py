@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from evojax_robust.core import ranking, samplers
-from evojax_robust.core.kernels import materialize, rows
-from evojax_robust.core.random import Random, indices
-from evojax_robust.core.space import Space, Start
-from evojax_robust.core.state import State, Told
-from evojax_robust.core.strategy import Strategy
+from evojax_robust.core.numerics import ranking, samplers
+from evojax_robust.core.numerics.kernels import materialize, rows
+from evojax_robust.core.numerics.random import Random, indices
+from evojax_robust.core.spaces.space import Space, Start
+from evojax_robust.core.strategy.base import Strategy
+from evojax_robust.core.strategy.state import State, Told
 from evojax_robust.strategies.differential import variation
 from evojax_robust.strategies.differential.adaptation import RULES, Memory, improvement_weights
 from evojax_robust.strategies.differential.archive import Archive, population_box

@@ -12,7 +12,7 @@ import dataclasses
 
 from jax.typing import ArrayLike
 
-from evojax_robust.core.pytree import static
+from evojax_robust.core.basics.pytree import static
 from evojax_robust.strategies.differential.de import Differential
 
 

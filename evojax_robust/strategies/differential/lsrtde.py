@@ -12,15 +12,16 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from evojax_robust.core import checks, ranking, samplers
-from evojax_robust.core.kernels import materialize, rows, running_count
-from evojax_robust.core.layout import PyTree
-from evojax_robust.core.memory import require_population
-from evojax_robust.core.pytree import choose, static
-from evojax_robust.core.random import Random, indices
-from evojax_robust.core.space import Space, Start
-from evojax_robust.core.state import State, Told
-from evojax_robust.core.strategy import Rescoring, Strategy
+from evojax_robust.core.basics import checks
+from evojax_robust.core.basics.memory import require_population
+from evojax_robust.core.basics.pytree import choose, static
+from evojax_robust.core.numerics import ranking, samplers
+from evojax_robust.core.numerics.kernels import materialize, rows, running_count
+from evojax_robust.core.numerics.random import Random, indices
+from evojax_robust.core.spaces.layout import PyTree
+from evojax_robust.core.spaces.space import Space, Start
+from evojax_robust.core.strategy.base import Rescoring, Strategy
+from evojax_robust.core.strategy.state import State, Told
 from evojax_robust.strategies.differential import shrinking, variation
 from evojax_robust.strategies.differential.adaptation import Memory, improvement_weights
 from evojax_robust.strategies.members import Members

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from evojax_robust.core import checks
-from evojax_robust.core.layout import PyTree
-from evojax_robust.core.memory import require_population
-from evojax_robust.core.pytree import pytree_dataclass, static
-from evojax_robust.core.space import Space
+from evojax_robust.core.basics import checks
+from evojax_robust.core.basics.memory import require_population
+from evojax_robust.core.basics.pytree import pytree_dataclass, static
+from evojax_robust.core.spaces.layout import PyTree
+from evojax_robust.core.spaces.space import Space
 from evojax_robust.strategies.differential import shrinking
 from evojax_robust.strategies.differential.adaptation import RULES
 from evojax_robust.strategies.differential.variation import CROSSOVERS, MUTATIONS

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from evojax_robust.core.space import Space
+from evojax_robust.core.spaces.space import Space
 
 #: The usual budget, for each coordinate.
 _EVALUATIONS_PER_COORDINATE = 10_000

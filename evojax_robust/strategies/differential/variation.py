@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_robust.core import samplers
-from evojax_robust.core.random import indices
-from evojax_robust.core.space import Space
+from evojax_robust.core.numerics import samplers
+from evojax_robust.core.numerics.random import indices
+from evojax_robust.core.spaces.space import Space
 
 
 class Mutation(NamedTuple):

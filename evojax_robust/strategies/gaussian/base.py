@@ -10,14 +10,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from evojax_robust.core import checks, memory, ranking, samplers, status
-from evojax_robust.core.kernels import elementwise
-from evojax_robust.core.layout import PyTree
-from evojax_robust.core.pytree import static
-from evojax_robust.core.random import FIRST_POPULATION, Random
-from evojax_robust.core.space import Space, Start
-from evojax_robust.core.state import State, Told
-from evojax_robust.core.strategy import Rescoring, Strategy
+from evojax_robust.core.basics import checks, memory
+from evojax_robust.core.basics.pytree import static
+from evojax_robust.core.numerics import ranking, samplers
+from evojax_robust.core.numerics.kernels import elementwise
+from evojax_robust.core.numerics.random import FIRST_POPULATION, Random
+from evojax_robust.core.spaces.layout import PyTree
+from evojax_robust.core.spaces.space import Space, Start
+from evojax_robust.core.strategy import status
+from evojax_robust.core.strategy.base import Rescoring, Strategy
+from evojax_robust.core.strategy.state import State, Told
 from evojax_robust.strategies.gaussian import boundary_penalty, discrete
 from evojax_robust.strategies.gaussian.folding import margins, unfold
 from evojax_robust.strategies.gaussian.normal import Normal

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from evojax_robust.core import ranking
-from evojax_robust.core.kernels import rows
-from evojax_robust.core.space import Space
+from evojax_robust.core.numerics import ranking
+from evojax_robust.core.numerics.kernels import rows
+from evojax_robust.core.spaces.space import Space
 from evojax_robust.strategies.gaussian.folding import vertices
 from evojax_robust.strategies.gaussian.normal import Normal
 

@@ -11,14 +11,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_robust.core import checks, status
-from evojax_robust.core.backends import rarely
-from evojax_robust.core.kernels import dot
-from evojax_robust.core.pytree import STATIC
-from evojax_robust.core.ranking import by_row
-from evojax_robust.core.space import Space
-from evojax_robust.core.state import State
-from evojax_robust.core.triangular import solve_lower
+from evojax_robust.core.basics import checks
+from evojax_robust.core.basics.pytree import STATIC
+from evojax_robust.core.numerics.backends import rarely
+from evojax_robust.core.numerics.kernels import dot
+from evojax_robust.core.numerics.ranking import by_row
+from evojax_robust.core.numerics.triangular import solve_lower
+from evojax_robust.core.spaces.space import Space
+from evojax_robust.core.strategy import status
+from evojax_robust.core.strategy.state import State
 from evojax_robust.strategies.gaussian import rate_adaptation
 from evojax_robust.strategies.gaussian.base import Gaussian, GaussianState, Learner, Sizes
 from evojax_robust.strategies.gaussian.normal import Normal

@@ -9,7 +9,7 @@ in most samples, which hides the slope in the real coordinates, and others never
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_robust.core.lattice import Lattice
+from evojax_robust.core.spaces.lattice import Lattice
 
 #: The minimum, as a share of `Lattice.least_step`.
 _MINIMUM = 0.8

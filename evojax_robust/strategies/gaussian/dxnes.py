@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_robust.core.backends import rarely
-from evojax_robust.core.kernels import dot
-from evojax_robust.core.ranking import by_row
-from evojax_robust.core.space import Space
+from evojax_robust.core.numerics.backends import rarely
+from evojax_robust.core.numerics.kernels import dot
+from evojax_robust.core.numerics.ranking import by_row
+from evojax_robust.core.spaces.space import Space
 from evojax_robust.strategies.gaussian.base import Gaussian, Learner, Sizes
 from evojax_robust.strategies.gaussian.normal import Normal
 

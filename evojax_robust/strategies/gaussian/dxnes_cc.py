@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from evojax_robust.core import checks, ranking
-from evojax_robust.core.state import State, Traits
+from evojax_robust.core.basics import checks
+from evojax_robust.core.numerics import ranking
+from evojax_robust.core.strategy.state import State, Traits
 from evojax_robust.strategies.gaussian.base import GaussianState
 from evojax_robust.strategies.gaussian.dxnes import Rates
 from evojax_robust.strategies.gaussian.dxnes_ue import DXNESUE, Assessment, Models

@@ -11,14 +11,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from evojax_robust.core import checks, ranking
-from evojax_robust.core.backends import rarely
-from evojax_robust.core.kernels import dot
-from evojax_robust.core.pytree import choose
-from evojax_robust.core.random import Random
-from evojax_robust.core.space import Space, Start
-from evojax_robust.core.state import State, Told, Traits
-from evojax_robust.core.triangular import solve_lower
+from evojax_robust.core.basics import checks
+from evojax_robust.core.basics.pytree import choose
+from evojax_robust.core.numerics import ranking
+from evojax_robust.core.numerics.backends import rarely
+from evojax_robust.core.numerics.kernels import dot
+from evojax_robust.core.numerics.random import Random
+from evojax_robust.core.numerics.triangular import solve_lower
+from evojax_robust.core.spaces.space import Space, Start
+from evojax_robust.core.strategy.state import State, Told, Traits
 from evojax_robust.strategies.gaussian.base import GaussianState, Learner, Sizes
 from evojax_robust.strategies.gaussian.dxnes import DXNES, Rates
 from evojax_robust.strategies.gaussian.normal import Normal

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_robust.core.space import Space
+from evojax_robust.core.spaces.space import Space
 
 #: A margin is at most this many times the first standard deviation or, if more, the distance to its
 #: bound.

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from evojax_robust.core import memory
-from evojax_robust.core.backends import by_batching, if_any_lane, rarely
-from evojax_robust.core.pytree import STATIC, choose
-from evojax_robust.core.random import Random
-from evojax_robust.core.space import Space, Start
-from evojax_robust.core.state import State, Told
-from evojax_robust.core.strategy import Rescoring, Strategy
+from evojax_robust.core.basics import memory
+from evojax_robust.core.basics.pytree import STATIC, choose
+from evojax_robust.core.numerics.backends import by_batching, if_any_lane, rarely
+from evojax_robust.core.numerics.random import Random
+from evojax_robust.core.spaces.space import Space, Start
+from evojax_robust.core.strategy.base import Rescoring, Strategy
+from evojax_robust.core.strategy.state import State, Told
 from evojax_robust.strategies.gaussian.base import Gaussian, GaussianState, Learner
 
 

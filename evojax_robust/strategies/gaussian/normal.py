@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_robust.core import status
-from evojax_robust.core.kernels import dot, outer_sum
-from evojax_robust.core.space import Space
-from evojax_robust.core.triangular import cholesky
+from evojax_robust.core.numerics.kernels import dot, outer_sum
+from evojax_robust.core.numerics.triangular import cholesky
+from evojax_robust.core.spaces.space import Space
+from evojax_robust.core.strategy import status
 from evojax_robust.strategies.gaussian import discrete
 from evojax_robust.strategies.gaussian.folding import fold, unmirrored
 

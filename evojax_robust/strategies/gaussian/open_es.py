@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from evojax_robust.core import checks, ranking
-from evojax_robust.core.functions.recogniser import Recogniser
-from evojax_robust.core.pytree import static
-from evojax_robust.core.random import indices
-from evojax_robust.core.space import Space
-from evojax_robust.core.state import State, Traits
+from evojax_robust.core.basics import checks
+from evojax_robust.core.basics.pytree import static
+from evojax_robust.core.numerics import ranking
+from evojax_robust.core.numerics.random import indices
+from evojax_robust.core.spaces.space import Space
+from evojax_robust.core.strategy.state import State, Traits
+from evojax_robust.core.tracing.tracer import FunctionTracer
 from evojax_robust.strategies.gaussian import optimisers
 from evojax_robust.strategies.gaussian.base import GaussianState, Learner, Sizes
 from evojax_robust.strategies.gaussian.normal import Normal
@@ -88,11 +89,11 @@ class OpenES(Streamed):
             return functions | {"optimizer": self.optimizer.update}
         return functions | ({} if self.optimizer is None else {"optimizer": self.optimizer})
 
-    def _recognised(self, recogniser: Recogniser) -> Self:
+    def _recognised(self, tracer: FunctionTracer) -> Self:
         changes: dict[str, Any] = {
-            name: optimisers.recognised(function, recogniser)
+            name: optimisers.recognised(function, tracer)
             if name == "optimizer"
-            else optimisers.recognised_schedule(name, function, recogniser)
+            else optimisers.recognised_schedule(name, function, tracer)
             for name, function in self._functions().items()
         }
         return dataclasses.replace(self, **changes) if changes else self

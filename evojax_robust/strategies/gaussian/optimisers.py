@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_robust.core import masks
-from evojax_robust.core.functions.recogniser import Recognised, Recogniser, UntraceableError
+from evojax_robust.core.basics import masks
+from evojax_robust.core.tracing.tracer import FunctionTracer, Recognised, UntraceableError
 
 #: The numbers of updates at which a schedule is tried.
 _COUNTS = 0, 1, 2, 3, 10, 30, 100, 1000, 10_000
@@ -42,27 +42,25 @@ def from_optax(transformation: Any) -> Optimiser:
     return Optimiser(init, update)
 
 
-def recognised(transformation: Any, recogniser: Recogniser) -> Optimiser:
+def recognised(transformation: Any, tracer: FunctionTracer) -> Optimiser:
     """The user's optimiser, as what it computes now. It is traced even with `jit=False`."""
-    optimiser, layout = from_optax(transformation), recogniser.layout
-    trees = [layout.searched_tree(point) for point in recogniser.points[:3]]
+    optimiser, layout = from_optax(transformation), tracer.layout
+    trees = [layout.searched_tree(point) for point in tracer.points[:3]]
     try:
-        init = recogniser.traced(
+        init = tracer.traced(
             "optimizer.init", transformation, optimiser.init, [(trees[0],)], plain=False
         )
         state = jax.tree.map(_ones, init.result)
         examples = [(tree, state, trees[0], np.ones((), layout.dtype)) for tree in trees]
-        update = recogniser.traced(
-            "optimizer", transformation, optimiser.update, examples, plain=False
-        )
+        update = tracer.traced("optimizer", transformation, optimiser.update, examples, plain=False)
     except UntraceableError as error:
         raise TypeError(f"{error}.") from error
     return Optimiser(init, update)
 
 
-def recognised_schedule(name: str, schedule: Any, recogniser: Recogniser) -> Recognised:
+def recognised_schedule(name: str, schedule: Any, tracer: FunctionTracer) -> Recognised:
     """The user's schedule, as what it computes now."""
-    dtype = recogniser.layout.dtype
+    dtype = tracer.layout.dtype
 
     @_usual_promotion()
     def value(count: Any) -> Any:
@@ -73,7 +71,7 @@ def recognised_schedule(name: str, schedule: Any, recogniser: Recogniser) -> Rec
         return (np if is_plain else jnp).asarray(result).astype(dtype).reshape(())
 
     examples = [(np.array(count, np.int32),) for count in _COUNTS]
-    return recogniser.traced_or_called_back(name, schedule, value, examples)
+    return tracer.traced_or_called_back(name, schedule, value, examples)
 
 
 def bare(schedule: Any) -> Any:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from evojax_robust.core import checks
+from evojax_robust.core.basics import checks
 from evojax_robust.strategies.gaussian.open_es import OpenES
 
 #: The most by which PGPE changes a standard deviation in one generation.

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_robust.core.kernels import dot
-from evojax_robust.core.pytree import choose
+from evojax_robust.core.basics.pytree import choose
+from evojax_robust.core.numerics.kernels import dot
 
 #: The share of its variance that noise must have before the model is used in place of observations.
 _HIGH_NOISE = 0.3

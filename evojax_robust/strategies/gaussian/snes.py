@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_robust.core.ranking import by_row
-from evojax_robust.core.space import Space
+from evojax_robust.core.numerics.ranking import by_row
+from evojax_robust.core.spaces.space import Space
 from evojax_robust.strategies.gaussian.base import Learner, Sizes
 from evojax_robust.strategies.gaussian.dxnes import rank_shares
 from evojax_robust.strategies.gaussian.normal import Normal

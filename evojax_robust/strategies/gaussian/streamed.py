@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from evojax_robust.core.backends import anew, by_backend, for_later, recalled
-from evojax_robust.core.kernels import moments, rows
-from evojax_robust.core.random import FIRST_POPULATION, Random, indices
-from evojax_robust.core.space import Space, Start
-from evojax_robust.core.state import State
+from evojax_robust.core.numerics.backends import anew, by_backend, for_later, recalled
+from evojax_robust.core.numerics.kernels import moments, rows
+from evojax_robust.core.numerics.random import FIRST_POPULATION, Random, indices
+from evojax_robust.core.spaces.space import Space, Start
+from evojax_robust.core.strategy.state import State
 from evojax_robust.strategies.gaussian.base import Gaussian, GaussianState, draw
 
 #: From this many coordinates a row is long enough to be worth a loop iteration of its own.

@@ -8,11 +8,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from evojax_robust.core import checks, ranking, samplers
-from evojax_robust.core.random import Random, indices
-from evojax_robust.core.ranking import by_row
-from evojax_robust.core.space import Space, Start
-from evojax_robust.core.state import State, Told, Traits
+from evojax_robust.core.basics import checks
+from evojax_robust.core.numerics import ranking, samplers
+from evojax_robust.core.numerics.random import Random, indices
+from evojax_robust.core.numerics.ranking import by_row
+from evojax_robust.core.spaces.space import Space, Start
+from evojax_robust.core.strategy.state import State, Told, Traits
 from evojax_robust.strategies.gaussian.base import GaussianState, draw
 from evojax_robust.strategies.gaussian.cmaes import CMAES
 

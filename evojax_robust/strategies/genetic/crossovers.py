@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_robust.core import samplers
+from evojax_robust.core.numerics import samplers
 
 
 def rex(words: Array) -> Array:

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_robust.core import checks, memory, ranking
-from evojax_robust.core.kernels import dot
-from evojax_robust.core.layout import PyTree
-from evojax_robust.core.pytree import pytree_dataclass, static
-from evojax_robust.core.random import Random
-from evojax_robust.core.space import Space, Start
+from evojax_robust.core.basics import checks, memory
+from evojax_robust.core.basics.pytree import pytree_dataclass, static
+from evojax_robust.core.numerics import ranking
+from evojax_robust.core.numerics.kernels import dot
+from evojax_robust.core.numerics.random import Random
+from evojax_robust.core.spaces.layout import PyTree
+from evojax_robust.core.spaces.space import Space, Start
 from evojax_robust.strategies.genetic.crossovers import CROSSOVERS
 
 

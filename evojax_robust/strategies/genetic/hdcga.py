@@ -9,13 +9,14 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from evojax_robust.core import checks, memory, ranking
-from evojax_robust.core.kernels import dot
-from evojax_robust.core.pytree import static
-from evojax_robust.core.random import Random, indices
-from evojax_robust.core.space import Space, Start
-from evojax_robust.core.state import State, Told, Traits
-from evojax_robust.core.strategy import Strategy
+from evojax_robust.core.basics import checks, memory
+from evojax_robust.core.basics.pytree import static
+from evojax_robust.core.numerics import ranking
+from evojax_robust.core.numerics.kernels import dot
+from evojax_robust.core.numerics.random import Random, indices
+from evojax_robust.core.spaces.space import Space, Start
+from evojax_robust.core.strategy.base import Strategy
+from evojax_robust.core.strategy.state import State, Told, Traits
 from evojax_robust.strategies.genetic.crossovers import ball
 from evojax_robust.strategies.genetic.generation_gap import GapSettings, Pool
 from evojax_robust.strategies.genetic.history import Metric, ObservationHistory, squared_distances

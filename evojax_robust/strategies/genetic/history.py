@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from evojax_robust.core.kernels import dot, materialize
-from evojax_robust.core.random import indices
+from evojax_robust.core.numerics.kernels import dot, materialize
+from evojax_robust.core.numerics.random import indices
 
 
 class Metric(NamedTuple):

@@ -8,12 +8,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from evojax_robust.core import checks, memory, ranking, samplers
-from evojax_robust.core.pytree import static
-from evojax_robust.core.random import Random, indices
-from evojax_robust.core.space import Space, Start
-from evojax_robust.core.state import State, Told
-from evojax_robust.core.strategy import Strategy
+from evojax_robust.core.basics import checks, memory
+from evojax_robust.core.basics.pytree import static
+from evojax_robust.core.numerics import ranking, samplers
+from evojax_robust.core.numerics.random import Random, indices
+from evojax_robust.core.spaces.space import Space, Start
+from evojax_robust.core.strategy.base import Strategy
+from evojax_robust.core.strategy.state import State, Told
 
 #: Where the box is open, the code spans this many default steps to that side of x0.
 _OPEN_REACH = 50

@@ -12,13 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from evojax_robust.core import checks, memory, ranking, samplers, status
-from evojax_robust.core.kernels import rows
-from evojax_robust.core.pytree import STATIC, choose, static
-from evojax_robust.core.random import FIRST_POPULATION, Random, indices
-from evojax_robust.core.space import Space, Start
-from evojax_robust.core.state import State, Told
-from evojax_robust.core.strategy import Strategy
+from evojax_robust.core.basics import checks, memory
+from evojax_robust.core.basics.pytree import STATIC, choose, static
+from evojax_robust.core.numerics import ranking, samplers
+from evojax_robust.core.numerics.kernels import rows
+from evojax_robust.core.numerics.random import FIRST_POPULATION, Random, indices
+from evojax_robust.core.spaces.space import Space, Start
+from evojax_robust.core.strategy import status
+from evojax_robust.core.strategy.base import Strategy
+from evojax_robust.core.strategy.state import State, Told
 
 #: By what share of the changes a combination may miss their sum: the first, and the later ones.
 _FIRST_TOLERANCE, _TOLERANCE = 0.02, 0.5

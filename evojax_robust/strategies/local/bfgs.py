@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from evojax_robust.core.kernels import dot
+from evojax_robust.core.numerics.kernels import dot
 
 #: The strikes for an iteration without gain. One that only corrects its probes counts 1.
 FAILURE = 5

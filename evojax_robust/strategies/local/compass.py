@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_robust.core.random import indices
-from evojax_robust.core.space import Space
+from evojax_robust.core.numerics.random import indices
+from evojax_robust.core.spaces.space import Space
 from evojax_robust.strategies.gaussian.folding import fold
 from evojax_robust.strategies.local.bfgs import Descent
 

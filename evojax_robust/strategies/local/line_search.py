@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from evojax_robust.core.kernels import vector
+from evojax_robust.core.numerics.kernels import vector
 
 #: It ends once a parabola promises less than this share of what has been gained.
 _ENOUGH = 0.02

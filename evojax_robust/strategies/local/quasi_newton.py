@@ -7,15 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from evojax_robust.core import checks, memory, ranking, status
-from evojax_robust.core.backends import rarely
-from evojax_robust.core.kernels import dot, rows
-from evojax_robust.core.layout import PyTree
-from evojax_robust.core.pytree import choose, static
-from evojax_robust.core.random import Random, indices
-from evojax_robust.core.space import Space, Start
-from evojax_robust.core.state import State, Told
-from evojax_robust.core.strategy import Strategy
+from evojax_robust.core.basics import checks, memory
+from evojax_robust.core.basics.pytree import choose, static
+from evojax_robust.core.numerics import ranking
+from evojax_robust.core.numerics.backends import rarely
+from evojax_robust.core.numerics.kernels import dot, rows
+from evojax_robust.core.numerics.random import Random, indices
+from evojax_robust.core.spaces.layout import PyTree
+from evojax_robust.core.spaces.space import Space, Start
+from evojax_robust.core.strategy import status
+from evojax_robust.core.strategy.base import Strategy
+from evojax_robust.core.strategy.state import State, Told
 from evojax_robust.strategies import scales
 from evojax_robust.strategies.gaussian.folding import fold, margins, unfold
 from evojax_robust.strategies.local import compass

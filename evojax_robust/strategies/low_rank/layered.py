@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_robust.core.pytree import STATIC, pytree_dataclass
-from evojax_robust.core.random import indices
-from evojax_robust.core.space import Space
+from evojax_robust.core.basics.pytree import STATIC, pytree_dataclass
+from evojax_robust.core.numerics.random import indices
+from evojax_robust.core.spaces.space import Space
 from evojax_robust.strategies.gaussian.normal import Normal
 from evojax_robust.strategies.low_rank.leaves import Leaf, joined, leaves
 

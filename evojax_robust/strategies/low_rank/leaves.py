@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_robust.core.kernels import materialize
-from evojax_robust.core.layout import Layout
+from evojax_robust.core.numerics.kernels import materialize
+from evojax_robust.core.spaces.layout import Layout
 from evojax_robust.strategies.low_rank.perturbed import is_matrix, long_axes
 
 

@@ -11,14 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_robust.core import checks, memory, samplers, unformed
-from evojax_robust.core.backends import rarely
-from evojax_robust.core.kernels import elementwise, materialize
-from evojax_robust.core.layout import PyTree
-from evojax_robust.core.pytree import choose, is_traced, static
-from evojax_robust.core.random import Random, indices
-from evojax_robust.core.space import Space, Start, prepare
-from evojax_robust.core.state import State
+from evojax_robust.core.basics import checks, memory
+from evojax_robust.core.basics.pytree import choose, is_traced, static
+from evojax_robust.core.numerics import samplers
+from evojax_robust.core.numerics.backends import rarely
+from evojax_robust.core.numerics.kernels import elementwise, materialize
+from evojax_robust.core.numerics.random import Random, indices
+from evojax_robust.core.spaces.layout import PyTree
+from evojax_robust.core.spaces.space import Space, Start, prepare
+from evojax_robust.core.strategy import lazy
+from evojax_robust.core.strategy.state import State
 from evojax_robust.strategies.gaussian.base import GaussianState
 from evojax_robust.strategies.gaussian.normal import Normal
 from evojax_robust.strategies.gaussian.open_es import OpenES
@@ -176,7 +178,7 @@ class LowRankES(OpenES):
 
     def _winner(self, state: State[GaussianState], search: GaussianState, row: Array) -> Array:
         def formed(_: Array) -> Array:
-            return unformed.member(state.space, state.asked, row)
+            return lazy.member(state.space, state.asked, row)
 
         return rarely(search.cost[row] < state.best_cost, formed, state.best)
 

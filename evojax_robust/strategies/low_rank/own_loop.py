@@ -9,19 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from evojax_robust.core import checks, ordered
-from evojax_robust.core.functions.arguments import is_whole
-from evojax_robust.core.functions.hoisting import shape_of
-from evojax_robust.core.functions.traced import Traced
-from evojax_robust.core.layout import Layout
-from evojax_robust.core.space import Space
-from evojax_robust.core.unformed import Unformed
+from evojax_robust.core.basics import checks, ordered
+from evojax_robust.core.spaces.layout import Layout
+from evojax_robust.core.spaces.space import Space
+from evojax_robust.core.strategy.lazy import LazyPopulation
+from evojax_robust.core.tracing.arguments import is_whole
+from evojax_robust.core.tracing.hoisting import shape_of
+from evojax_robust.core.tracing.traced import Traced
 
 
 def evaluated(
     objective: Callable[..., Any],
     space: Space,
-    population: Unformed,
+    population: LazyPopulation,
     args: Sequence[Any],
     in_axes: Any,
     batch_size: int | None,
@@ -53,7 +53,7 @@ def _for_all(
     batch_size: int | None,
     data: Sequence[Array],
     space: Space,
-    population: Unformed,
+    population: LazyPopulation,
     own: Any,
     shared: Any,
 ) -> Any:

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_robust.core.kernels import dot, rows
-from evojax_robust.core.layout import Layout
-from evojax_robust.core.pytree import STATIC, pytree_dataclass
-from evojax_robust.core.space import Space
-from evojax_robust.core.unformed import Rows, Unformed
+from evojax_robust.core.basics.pytree import STATIC, pytree_dataclass
+from evojax_robust.core.numerics.kernels import dot, rows
+from evojax_robust.core.spaces.layout import Layout
+from evojax_robust.core.spaces.space import Space
+from evojax_robust.core.strategy.lazy import LazyPopulation, Rows
 from evojax_robust.strategies.gaussian.normal import Normal
 from evojax_robust.strategies.low_rank.interpreter import Interpreter
 from evojax_robust.strategies.low_rank.layered import Layered
@@ -25,7 +25,7 @@ from evojax_robust.strategies.low_rank.rules import Flat
 
 
 @pytree_dataclass
-class LowRankPopulation(Unformed):
+class LowRankPopulation(LazyPopulation):
     """Members j and j + λ/2 lie at ±z of a distribution, where z is of low rank in each matrix."""
 
     normal: Layered | Normal  # the latter if there are bounds, or no matrices

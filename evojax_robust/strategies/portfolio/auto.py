@@ -8,13 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from evojax_robust.core import checks, ranking, status
-from evojax_robust.core.kernels import running_count
-from evojax_robust.core.pytree import static
-from evojax_robust.core.random import Random
-from evojax_robust.core.space import Space, Start
-from evojax_robust.core.state import Facts, State, Told, Traits
-from evojax_robust.core.strategy import Rescoring, Strategy
+from evojax_robust.core.basics import checks
+from evojax_robust.core.basics.pytree import static
+from evojax_robust.core.numerics import ranking
+from evojax_robust.core.numerics.kernels import running_count
+from evojax_robust.core.numerics.random import Random
+from evojax_robust.core.spaces.space import Space, Start
+from evojax_robust.core.strategy import status
+from evojax_robust.core.strategy.base import Rescoring, Strategy
+from evojax_robust.core.strategy.state import Facts, State, Told, Traits
 from evojax_robust.strategies.portfolio import choice
 from evojax_robust.strategies.wrappers.constrained import Constrained
 

@@ -8,8 +8,8 @@ Only the surrogate, and under noise the full covariance, are switched.
 import math
 from typing import Any
 
-from evojax_robust.core.state import Facts
-from evojax_robust.core.strategy import Strategy
+from evojax_robust.core.strategy.base import Strategy
+from evojax_robust.core.strategy.state import Facts
 from evojax_robust.strategies.differential.de import DE
 from evojax_robust.strategies.gaussian.cmaes import CMAES, SepCMAES
 from evojax_robust.strategies.local.axis_search import AxisSearch

@@ -11,15 +11,17 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from evojax_robust.core import checks, ranking, status
-from evojax_robust.core.backends import rarely
-from evojax_robust.core.functions.recogniser import Recogniser
-from evojax_robust.core.kernels import rows
-from evojax_robust.core.pytree import STATIC
-from evojax_robust.core.random import Random, indices
-from evojax_robust.core.space import Space, Start
-from evojax_robust.core.state import State, Told, Traits
-from evojax_robust.core.strategy import Rescoring, Strategy, require_strategy
+from evojax_robust.core.basics import checks
+from evojax_robust.core.basics.pytree import STATIC
+from evojax_robust.core.numerics import ranking
+from evojax_robust.core.numerics.backends import rarely
+from evojax_robust.core.numerics.kernels import rows
+from evojax_robust.core.numerics.random import Random, indices
+from evojax_robust.core.spaces.space import Space, Start
+from evojax_robust.core.strategy import status
+from evojax_robust.core.strategy.base import Rescoring, Strategy, require_strategy
+from evojax_robust.core.strategy.state import State, Told, Traits
+from evojax_robust.core.tracing.tracer import FunctionTracer
 from evojax_robust.strategies.members import Members
 from evojax_robust.strategies.portfolio import runs
 from evojax_robust.strategies.portfolio.turns import Turns
@@ -131,8 +133,8 @@ class Portfolio(Strategy[PortfolioState]):
             for name, function in strategy._functions().items()
         }
 
-    def _recognised(self, recogniser: Recogniser) -> Self:
-        return self._each(lambda strategy: strategy._recognised(recogniser))
+    def _recognised(self, tracer: FunctionTracer) -> Self:
+        return self._each(lambda strategy: strategy._recognised(tracer))
 
     def _traits(self) -> Traits:
         each = [strategy._traits() for strategy in self.strategies]

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_robust.core import ranking, samplers
-from evojax_robust.core.random import WRAPPER, Random
-from evojax_robust.core.space import Space, Start
-from evojax_robust.core.state import State
-from evojax_robust.core.strategy import Strategy
+from evojax_robust.core.numerics import ranking, samplers
+from evojax_robust.core.numerics.random import WRAPPER, Random
+from evojax_robust.core.spaces.space import Space, Start
+from evojax_robust.core.strategy.base import Strategy
+from evojax_robust.core.strategy.state import State
 from evojax_robust.strategies import scales
 from evojax_robust.strategies.gaussian.growing import growing
 from evojax_robust.strategies.portfolio.turns import Kind

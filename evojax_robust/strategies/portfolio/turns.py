@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from evojax_robust.core import ranking
-from evojax_robust.core.random import indices
+from evojax_robust.core.numerics import ranking
+from evojax_robust.core.numerics.random import indices
 
 #: How many times its share the member gets that found the best point.
 _LEAD = 4.0

@@ -15,14 +15,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from evojax_robust.core import checks, memory, ranking, samplers
-from evojax_robust.core.backends import anew, for_later, recalled
-from evojax_robust.core.kernels import elementwise, materialize, rows, take, take_layers
-from evojax_robust.core.pytree import STATIC, choose, static
-from evojax_robust.core.random import Random, indices
-from evojax_robust.core.space import Space, Start
-from evojax_robust.core.state import State, Told
-from evojax_robust.core.strategy import Strategy
+from evojax_robust.core.basics import checks, memory
+from evojax_robust.core.basics.pytree import STATIC, choose, static
+from evojax_robust.core.numerics import ranking, samplers
+from evojax_robust.core.numerics.backends import anew, for_later, recalled
+from evojax_robust.core.numerics.kernels import elementwise, materialize, rows, take, take_layers
+from evojax_robust.core.numerics.random import Random, indices
+from evojax_robust.core.spaces.space import Space, Start
+from evojax_robust.core.strategy.base import Strategy
+from evojax_robust.core.strategy.state import State, Told
 from evojax_robust.strategies.self_adaptive import rotation
 from evojax_robust.strategies.self_adaptive.stack import Operators, with_sums
 from evojax_robust.strategies.self_adaptive.steps import MUTATIONS, StepRange, StepSettings, mutated

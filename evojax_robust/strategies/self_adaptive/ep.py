@@ -7,7 +7,7 @@
 
 import dataclasses
 
-from evojax_robust.core.pytree import STATIC, static
+from evojax_robust.core.basics.pytree import STATIC, static
 from evojax_robust.strategies.self_adaptive.ces import SelfAdaptive
 from evojax_robust.strategies.self_adaptive.res import RES
 

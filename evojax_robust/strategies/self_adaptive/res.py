@@ -7,9 +7,9 @@ the stack is changed by duplication, deletion and inversion (eq. 3.4 to 3.6, in 
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from evojax_robust.core import checks
-from evojax_robust.core.kernels import vector
-from evojax_robust.core.pytree import static
+from evojax_robust.core.basics import checks
+from evojax_robust.core.basics.pytree import static
+from evojax_robust.core.numerics.kernels import vector
 from evojax_robust.strategies.self_adaptive.ces import SelfAdaptive
 from evojax_robust.strategies.self_adaptive.stack import MAX_INACTIVE, Operators
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_robust.core import samplers
-from evojax_robust.core.backends import by_backend
-from evojax_robust.core.kernels import elementwise, materialize
+from evojax_robust.core.numerics import samplers
+from evojax_robust.core.numerics.backends import by_backend
+from evojax_robust.core.numerics.kernels import elementwise, materialize
 
 MAX_INACTIVE = 255
 

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_robust.core import checks, samplers
-from evojax_robust.core.layout import PyTree
-from evojax_robust.core.pytree import is_traced, pytree_dataclass
-from evojax_robust.core.space import Space
+from evojax_robust.core.basics import checks
+from evojax_robust.core.basics.pytree import is_traced, pytree_dataclass
+from evojax_robust.core.numerics import samplers
+from evojax_robust.core.spaces.layout import PyTree
+from evojax_robust.core.spaces.space import Space
 
 MUTATIONS = {"gaussian": samplers.normal, "cauchy": samplers.cauchy}
 

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from evojax_robust.core import ranking, samplers
-from evojax_robust.core.kernels import rows
-from evojax_robust.core.random import indices
+from evojax_robust.core.numerics import ranking, samplers
+from evojax_robust.core.numerics.kernels import rows
+from evojax_robust.core.numerics.random import indices
 
 
 def tournament(cost: Array, words: Array, count: int) -> Array:

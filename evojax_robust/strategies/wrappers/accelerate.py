@@ -8,13 +8,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from evojax_robust.core import checks, ranking, samplers
-from evojax_robust.core.kernels import dot, materialize, rows
-from evojax_robust.core.pytree import static
-from evojax_robust.core.random import WRAPPER, Random, indices
-from evojax_robust.core.space import Space, Start
-from evojax_robust.core.state import State, Told
-from evojax_robust.core.strategy import Strategy, require_population
+from evojax_robust.core.basics import checks
+from evojax_robust.core.basics.pytree import static
+from evojax_robust.core.numerics import ranking, samplers
+from evojax_robust.core.numerics.kernels import dot, materialize, rows
+from evojax_robust.core.numerics.random import WRAPPER, Random, indices
+from evojax_robust.core.spaces.space import Space, Start
+from evojax_robust.core.strategy.base import Strategy, require_population
+from evojax_robust.core.strategy.state import State, Told
 from evojax_robust.diagnostics.convergence import WEIGHTINGS, convergence_point
 from evojax_robust.strategies.differential.de import DE
 from evojax_robust.strategies.wrappers.base import Wrapper

@@ -12,11 +12,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_robust.core import ranking, status
-from evojax_robust.core.kernels import dot
-from evojax_robust.core.random import Random
-from evojax_robust.core.space import Space, Start
-from evojax_robust.core.state import Answer, State, Told, Traits
+from evojax_robust.core.numerics import ranking
+from evojax_robust.core.numerics.kernels import dot
+from evojax_robust.core.numerics.random import Random
+from evojax_robust.core.spaces.space import Space, Start
+from evojax_robust.core.strategy import status
+from evojax_robust.core.strategy.state import Answer, State, Told, Traits
 from evojax_robust.strategies import scales
 from evojax_robust.strategies.gaussian.base import Learner
 from evojax_robust.strategies.wrappers.base import Wrapper

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_robust.core import ranking
-from evojax_robust.core.functions.recogniser import Recogniser
-from evojax_robust.core.functions.traced import Traced
-from evojax_robust.core.space import Space
-from evojax_robust.core.state import Answer, Constraint, State, Traits
-from evojax_robust.core.strategy import Rescoring, Strategy, require_strategy
+from evojax_robust.core.numerics import ranking
+from evojax_robust.core.spaces.space import Space
+from evojax_robust.core.strategy.base import Rescoring, Strategy, require_strategy
+from evojax_robust.core.strategy.state import Answer, Constraint, State, Traits
+from evojax_robust.core.tracing.traced import Traced
+from evojax_robust.core.tracing.tracer import FunctionTracer
 
 
 class WrapperState(NamedTuple):
@@ -59,8 +59,8 @@ class Wrapper(Strategy[Any]):
     def _functions(self) -> dict[str, Any]:
         return {f"strategy.{name}": f for name, f in self.strategy._functions().items()}
 
-    def _recognised(self, recogniser: Recogniser) -> Self:
-        return self._around(self.strategy._recognised(recogniser))
+    def _recognised(self, tracer: FunctionTracer) -> Self:
+        return self._around(self.strategy._recognised(tracer))
 
     def _with_each_function(self, change: Callable[[Traced], Traced]) -> Self:
         return self._around(self.strategy._with_each_function(change))

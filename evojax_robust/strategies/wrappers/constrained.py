@@ -9,14 +9,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from evojax_robust.core import checks, ranking
-from evojax_robust.core.functions.recogniser import Recogniser
-from evojax_robust.core.functions.traced import Traced
-from evojax_robust.core.pytree import choose, static
-from evojax_robust.core.random import Random
-from evojax_robust.core.space import Space, Start
-from evojax_robust.core.state import Answer, Constraint, State, Told
-from evojax_robust.core.strategy import Strategy
+from evojax_robust.core.basics import checks
+from evojax_robust.core.basics.pytree import choose, static
+from evojax_robust.core.numerics import ranking
+from evojax_robust.core.numerics.random import Random
+from evojax_robust.core.spaces.space import Space, Start
+from evojax_robust.core.strategy.base import Strategy
+from evojax_robust.core.strategy.state import Answer, Constraint, State, Told
+from evojax_robust.core.tracing.traced import Traced
+from evojax_robust.core.tracing.tracer import FunctionTracer
 from evojax_robust.strategies.wrappers import constraints
 from evojax_robust.strategies.wrappers.base import Wrapper
 from evojax_robust.strategies.wrappers.lagrangian import Lagrangian
@@ -99,12 +100,12 @@ class Constrained(Wrapper):
     def _functions(self) -> dict[str, Any]:
         return super()._functions() | self._constraints()
 
-    def _recognised(self, recogniser: Recogniser) -> Self:
+    def _recognised(self, tracer: FunctionTracer) -> Self:
         own: dict[str, Any] = {
-            name: constraints.recognised(name, function, recogniser)
+            name: constraints.recognised(name, function, tracer)
             for name, function in self._constraints().items()
         }
-        return dataclasses.replace(super()._recognised(recogniser), **own)
+        return dataclasses.replace(super()._recognised(tracer), **own)
 
     def _with_each_function(self, change: Callable[[Traced], Traced]) -> Self:
         own: dict[str, Any] = {

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_robust.core import masks
-from evojax_robust.core.functions.recogniser import Recognised, Recogniser
-from evojax_robust.core.layout import Layout
-from evojax_robust.core.space import Space
-from evojax_robust.core.state import Constraint
+from evojax_robust.core.basics import masks
+from evojax_robust.core.spaces.layout import Layout
+from evojax_robust.core.spaces.space import Space
+from evojax_robust.core.strategy.state import Constraint
+from evojax_robust.core.tracing.tracer import FunctionTracer, Recognised
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,11 +30,11 @@ def joined(first: Constraint, second: Constraint) -> Constraint:
     return _Both(first, second) if first and second and first != second else first or second
 
 
-def recognised(name: str, function: Callable[[Any], Any], recogniser: Recogniser) -> Recognised:
+def recognised(name: str, function: Callable[[Any], Any], tracer: FunctionTracer) -> Recognised:
     """`function` as a map from a layout and a flat point to a vector."""
 
     parts = _parts(function)
-    takes_args = [recogniser.arguments.are_taken_by(part) for part in parts]
+    takes_args = [tracer.arguments.are_taken_by(part) for part in parts]
 
     def flat(layout: Layout, x: Any, *args: Any) -> Any:
         xp, solution = np if isinstance(x, np.ndarray) else jnp, layout.unflatten(x)
@@ -50,9 +50,7 @@ def recognised(name: str, function: Callable[[Any], Any], recogniser: Recogniser
         with np.errstate(over="ignore"):
             return xp.concatenate([leaf.astype(layout.dtype) for leaf in leaves])
 
-    return recogniser.traced_or_called_back(
-        name, function, flat, recogniser.solutions, any(takes_args)
-    )
+    return tracer.traced_or_called_back(name, function, flat, tracer.solutions, any(takes_args))
 
 
 def _parts(function: Callable[..., Any]) -> list[Callable[..., Any]]:

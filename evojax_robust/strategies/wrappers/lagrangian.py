@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_robust.core import ranking
+from evojax_robust.core.numerics import ranking
 
 # Time is counted in units of n + 3 generations, about what a search takes to follow a change.
 _FIRST_PHASE = 2.0

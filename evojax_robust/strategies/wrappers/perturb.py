@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from evojax_robust.core import checks, ranking, samplers
-from evojax_robust.core.layout import PyTree
-from evojax_robust.core.random import WRAPPER, Random
-from evojax_robust.core.space import Space, Start
-from evojax_robust.core.state import State, Told, Traits
+from evojax_robust.core.basics import checks
+from evojax_robust.core.numerics import ranking, samplers
+from evojax_robust.core.numerics.random import WRAPPER, Random
+from evojax_robust.core.spaces.layout import PyTree
+from evojax_robust.core.spaces.space import Space, Start
+from evojax_robust.core.strategy.state import State, Told, Traits
 from evojax_robust.strategies.wrappers.base import Wrapper
 
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from evojax_robust.core.kernels import dot
-from evojax_robust.core.triangular import cholesky
+from evojax_robust.core.numerics.kernels import dot
+from evojax_robust.core.numerics.triangular import cholesky
 
 #: The model is judged on so many of the latest evaluations.
 LATEST = 15

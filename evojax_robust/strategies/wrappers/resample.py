@@ -8,11 +8,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from evojax_robust.core import checks, ranking
-from evojax_robust.core.pytree import static
-from evojax_robust.core.random import Random
-from evojax_robust.core.space import Space, Start
-from evojax_robust.core.state import State, Told, Traits
+from evojax_robust.core.basics import checks
+from evojax_robust.core.basics.pytree import static
+from evojax_robust.core.numerics import ranking
+from evojax_robust.core.numerics.random import Random
+from evojax_robust.core.spaces.space import Space, Start
+from evojax_robust.core.strategy.state import State, Told, Traits
 from evojax_robust.strategies.wrappers.base import Wrapper, WrapperState
 
 

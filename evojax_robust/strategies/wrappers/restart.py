@@ -9,13 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_robust.core import checks, ranking, status
-from evojax_robust.core.backends import rarely
-from evojax_robust.core.pytree import STATIC, choose
-from evojax_robust.core.random import WRAPPER, Random
-from evojax_robust.core.space import Space, Start
-from evojax_robust.core.state import Answer, State, Told
-from evojax_robust.core.strategy import Rescoring, Strategy
+from evojax_robust.core.basics import checks
+from evojax_robust.core.basics.pytree import STATIC, choose
+from evojax_robust.core.numerics import ranking
+from evojax_robust.core.numerics.backends import rarely
+from evojax_robust.core.numerics.random import WRAPPER, Random
+from evojax_robust.core.spaces.space import Space, Start
+from evojax_robust.core.strategy import status
+from evojax_robust.core.strategy.base import Rescoring, Strategy
+from evojax_robust.core.strategy.state import Answer, State, Told
 from evojax_robust.strategies.gaussian.base import Gaussian
 from evojax_robust.strategies.gaussian.cmaes import CMAES
 from evojax_robust.strategies.gaussian.growing import growing

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from evojax_robust.core import checks, samplers
-from evojax_robust.core.random import WRAPPER, Random
-from evojax_robust.core.space import Space, Start
-from evojax_robust.core.state import Answer, State, Told
-from evojax_robust.core.strategy import Strategy, require_population
+from evojax_robust.core.basics import checks
+from evojax_robust.core.numerics import samplers
+from evojax_robust.core.numerics.random import WRAPPER, Random
+from evojax_robust.core.spaces.space import Space, Start
+from evojax_robust.core.strategy.base import Strategy, require_population
+from evojax_robust.core.strategy.state import Answer, State, Told
 from evojax_robust.strategies.wrappers.base import Wrapper, WrapperState
 
 

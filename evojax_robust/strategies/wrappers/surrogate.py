@@ -8,13 +8,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from evojax_robust.core import checks, memory, ranking
-from evojax_robust.core.backends import rarely
-from evojax_robust.core.kernels import running_count
-from evojax_robust.core.random import Random, indices
-from evojax_robust.core.space import Space, Start
-from evojax_robust.core.state import State, Told
-from evojax_robust.core.strategy import Rescoring, Strategy
+from evojax_robust.core.basics import checks, memory
+from evojax_robust.core.numerics import ranking
+from evojax_robust.core.numerics.backends import rarely
+from evojax_robust.core.numerics.kernels import running_count
+from evojax_robust.core.numerics.random import Random, indices
+from evojax_robust.core.spaces.space import Space, Start
+from evojax_robust.core.strategy.base import Rescoring, Strategy
+from evojax_robust.core.strategy.state import State, Told
 from evojax_robust.strategies.gaussian.cmaes import CMAES
 from evojax_robust.strategies.members import Members
 from evojax_robust.strategies.wrappers import regression

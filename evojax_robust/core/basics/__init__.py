@@ -1,0 +1,1 @@
+"""What every part needs: pytree dataclasses, argument checks, devices, memory and precision."""

@@ -1,0 +1,1 @@
+"""Array computations: random numbers, ranking, and kernels for each backend."""

@@ -1,0 +1,1 @@
+"""Search spaces: layouts of pytrees, bounds, and integer and categorical variables."""

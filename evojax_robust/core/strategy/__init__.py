@@ -1,0 +1,1 @@
+"""The strategy protocol: the base classes, their records, and the code that calls them."""

@@ -1,0 +1,74 @@
+"""Populations that are not held as an array [rows, n], which for a large model would not fit."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from evojax_robust.core.numerics import kernels
+from evojax_robust.core.numerics.random import indices
+from evojax_robust.core.spaces.space import Space
+
+
+class Rows(NamedTuple):
+    """How to evaluate a population, member by member."""
+
+    rows: Any  # arrays that lead with an axis over the members
+    call: Callable[[Callable[[Array], Any], Any], Any]  # of a function of a flat point, and a row
+
+
+class LazyPopulation(abc.ABC):
+    """A pytree that a strategy may leave in `State.asked`, in place of the points."""
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, int]:
+        """That of the points."""
+
+    @property
+    @abc.abstractmethod
+    def dtype(self) -> np.dtype:
+        """That of the points."""
+
+    @abc.abstractmethod
+    def centre(self, space: Space) -> Array:
+        """The point that the members lie around."""
+
+    @abc.abstractmethod
+    def formed(self, space: Space, numbers: Array) -> Array:
+        """The points of the members with these numbers."""
+
+    @abc.abstractmethod
+    def by_row(self, space: Space) -> Rows:
+        """The cheapest way to evaluate it."""
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+
+def formed(space: Space, points: Array | LazyPopulation) -> Array:
+    """All of a population as an array."""
+    return (
+        points.formed(space, indices(len(points))) if isinstance(points, LazyPopulation) else points
+    )
+
+
+def member(space: Space, points: Array | LazyPopulation, number: Array) -> Array:
+    """One point of a population."""
+    if isinstance(points, LazyPopulation):
+        return points.formed(space, number[None])[0]
+    return kernels.rows(points, number)
+
+
+def by_row(space: Space, points: Array | LazyPopulation) -> Rows:
+    """How to evaluate a population of either kind."""
+    if isinstance(points, LazyPopulation):
+        return points.by_row(space)
+    return Rows(points, lambda function, x: function(x))
+
+
+def copies(x: Array, count: int) -> Rows:
+    """How to evaluate one point so many times, without copying it."""
+    return Rows(indices(count), lambda function, _: function(x))

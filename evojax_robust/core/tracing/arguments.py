@@ -1,0 +1,131 @@
+"""The user's `args`, which follow the solution in calls of the objective and the constraints."""
+
+import collections
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from evojax_robust.core.basics import devices, memory, ordered
+from evojax_robust.core.basics.pytree import is_iterable_leaf
+
+#: More plain numbers than this, as in a long list, would make too many arguments for a program.
+_MOST_NUMBERS = 100
+
+
+class Split(NamedTuple):
+    """`args`, as the data that compiled code is handed, and the way back from those."""
+
+    given: tuple[Any, ...]
+    data: list[Array]
+    joined: Callable[[Sequence[Any]], tuple[Any, ...]]
+
+
+NO_ARGUMENTS = Split((), [], lambda _: ())
+
+
+class Arguments:
+    """Those of one run. As in SciPy, anything but a tuple is a single argument."""
+
+    def __init__(self, given: Any = ()) -> None:
+        self.given = given if isinstance(given, tuple) else (given,)
+        self._placed: dict[int, Array] = {}
+
+    def are_taken_by(self, function: Callable[..., Any]) -> bool:
+        """Whether there are any, and `function` has room for them after a solution."""
+        try:
+            inspect.signature(function, follow_wrapped=False).bind(None, *self.given)
+        except TypeError:
+            return False
+        except ValueError:  # it has no signature
+            pass
+        return bool(self.given)
+
+    def splits(self) -> Iterator[Split]:
+        """The ways to trace a function, from that with most data to that with none.
+
+        What is not data stays as it is, so that it can be a size, or go into NumPy or a branch.
+        """
+        leaves = jax.tree.leaves(self.given, is_whole)
+        structure = ordered.structure(self.given, is_whole)
+        kinds, home = [_kind(leaf) for leaf in leaves], devices.holding(leaves)
+        choices = [("array", "float", "int"), ("array", "float"), ("array",), ()]
+        if kinds.count("float") + kinds.count("int") > _MOST_NUMBERS:
+            del choices[:2]
+        wanted = (tuple(i for i, kind in enumerate(kinds) if kind in own) for own in choices)
+        for places in dict.fromkeys(wanted):
+            for place in set(places) - set(self._placed):
+                self._placed[place] = devices.moved(on_device(leaves[place]), home)
+            joined = functools.partial(_joined, structure, leaves, places)
+            yield Split(self.given, [self._placed[place] for place in places], joined)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Bound:
+    """`function` with `args` after the arguments of each call. It can go to another process."""
+
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments, *self.args)
+
+
+def is_whole(node: Any) -> bool:
+    """An `is_leaf` for `args`. JAX cannot flatten a dict whose keys cannot be sorted."""
+    if type(node) in (dict, collections.defaultdict):
+        try:
+            sorted(node)
+        except TypeError:
+            return True
+    return is_iterable_leaf(node)
+
+
+def on_device(value: Any) -> Array:
+    """`value` as a JAX array, which a later change to a NumPy array does not reach."""
+    if isinstance(value, np.ndarray):
+        subject, remedy = f"A copy of the data of shape {value.shape}", "Pass less of it."
+        memory.require(value.nbytes, subject, remedy)
+        value = _aligned_copy(value, jax.dtypes.canonicalize_dtype(value.dtype.newbyteorder("=")))
+    with jax.core.eval_context():
+        return jax.device_put(value)
+
+
+def _aligned_copy(array: np.ndarray, dtype: np.dtype, alignment: int = 64) -> np.ndarray:
+    """On CPU, JAX takes such memory over without a second copy."""
+    raw = np.empty(array.size * dtype.itemsize + alignment, np.uint8)
+    start = -raw.ctypes.data % alignment
+    copy = raw[start : start + array.size * dtype.itemsize].view(dtype).reshape(array.shape)
+    with np.errstate(over="ignore"):
+        copy[...] = array
+    return copy
+
+
+def _kind(leaf: Any) -> str | None:
+    if isinstance(leaf, Array) or (type(leaf) in (np.ndarray, np.memmap) and _is_numeric(leaf)):
+        return "array"
+    if isinstance(leaf, float | np.floating):
+        return "float"
+    return "int" if isinstance(leaf, int | np.integer) and _is_small_integer(leaf) else None
+
+
+def _is_numeric(array: np.ndarray) -> bool:
+    return array.dtype == np.bool_ or (
+        array.dtype.kind != "m" and jax.dtypes.issubdtype(array.dtype, np.number)
+    )
+
+
+def _is_small_integer(number: Any) -> bool:
+    return not isinstance(number, bool) and abs(number) < 2**31
+
+
+def _joined(
+    structure: Any, leaves: list[Any], places: Sequence[int], data: Sequence[Any]
+) -> tuple[Any, ...]:
+    given = dict(zip(places, data, strict=True))
+    return structure.unflatten(given.get(place, leaf) for place, leaf in enumerate(leaves))

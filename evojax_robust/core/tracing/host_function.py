@@ -1,0 +1,86 @@
+"""A plain Python function that compiled code calls back, on NumPy arrays."""
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from evojax_robust.core.basics import precision
+from evojax_robust.core.numerics.random import as_key
+from evojax_robust.core.tracing.traced import Example
+
+
+class HostFunction:
+    """It reads today's values at every call, so two are equal if they call the same `source`.
+
+    `function` returns one array. It is called at the first example, for that array's shape.
+    """
+
+    def __init__(
+        self, source: Hashable, function: Callable[..., Any], examples: Sequence[Example]
+    ) -> None:
+        self.examples, self._function, self._x64 = examples, function, precision.is_x64()
+        with np.errstate(all="ignore"):
+            (first,) = self.at(examples[0])
+        self.result = jax.ShapeDtypeStruct(first.shape, first.dtype)
+        self.rounding = float(np.finfo(first.dtype).eps)
+        self._identity = source, self.result, self._x64
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, HostFunction) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __call__(self, *arguments: Any) -> Array:
+        # Values cross as bytes: the thread that is called back may not be in 64-bit mode.
+        leaves, structure = jax.tree.flatten(arguments)
+        kinds = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
+        shape, dtype = self.result.shape, self.result.dtype
+        raw = jax.pure_callback(
+            functools.partial(self._for_each_row, structure, kinds),
+            jax.ShapeDtypeStruct((*shape, dtype.itemsize), np.uint8),
+            *map(_to_bytes, leaves),
+            vmap_method="expand_dims",
+        )
+        return lax.bitcast_convert_type(raw, dtype)
+
+    def at(self, example: Example) -> list[np.ndarray]:
+        """Its result for concrete arguments, as the one leaf of a list."""
+        with precision.user_code(self._x64), jax.core.eval_context():
+            return [np.asarray(self._function(*example))]
+
+    def _for_each_row(self, structure: Any, kinds: Sequence[Any], *raw: Any) -> np.ndarray:
+        batch = np.broadcast_shapes(*(part.shape[:-1] for part in raw))
+        parts = [np.broadcast_to(part, (*batch, part.shape[-1])) for part in raw]
+        results = np.empty((*batch, *self.result.shape), self.result.dtype)
+        for row in np.ndindex(batch):
+            leaves = [_from_bytes(part[row], kind) for part, kind in zip(parts, kinds, strict=True)]
+            (result,) = self.at(structure.unflatten(leaves))
+            if result.shape != self.result.shape:
+                raise ValueError(
+                    f"A function returned {self.result.size} values at first, and now "
+                    f"{result.size}: it must return as many at every point."
+                )
+            results[row] = result
+        return results[..., None].view(np.uint8)
+
+
+def _is_key(leaf: Any) -> bool:
+    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _to_bytes(leaf: Any) -> Array:
+    leaf = jax.random.key_data(leaf) if _is_key(leaf) else jnp.asarray(leaf)
+    is_byte = leaf.dtype == np.bool_
+    return (leaf.astype(np.uint8) if is_byte else lax.bitcast_convert_type(leaf, np.uint8)).ravel()
+
+
+def _from_bytes(raw: np.ndarray, kind: Any) -> Any:
+    if _is_key(kind):
+        return as_key(raw.copy().view(np.uint32).reshape(*kind.shape, 2))
+    return raw.copy().view(kind.dtype).reshape(kind.shape)
