@@ -1,4 +1,4 @@
-"""The compiled programs that a process keeps, and letting them go before they are too many.
+"""The cache of a group's compiled programs, which is emptied before they become too many.
 
 On CPU a program takes hundreds of memory maps, of which Linux allows a process about 65,000. JAX
 keeps every program, so a sweep or a session with a hundred or two would end in an abort.
@@ -24,12 +24,16 @@ from evojax_robust.engine.device.jit_cache import JITTED
 
 _MAPS, _LIMIT = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 
-#: What takes fewer seconds than this was already in JAX's cache, and has made no map.
+#: A step that takes fewer seconds than this hit JAX's cache, and has made no new memory map.
 _CACHED = 0.02
 
-#: The programs that run once in a trial, and those that give up their first argument's buffers.
+#: The programs that run once in a trial, and those that donate their first argument's buffers.
 _BRIEF = lanes.start, lanes.recommend, lanes.refill, lanes.narrow
 _DONATING = lanes.advance, lanes.refill
+
+#: A program's place, function and static arguments. A place is a device, followed by the tile
+#: widths that fix the shapes of the other arguments.
+Key = tuple[tuple[Any, ...], Callable[..., Any], tuple[Any, ...]]
 
 
 class Programs:
@@ -42,7 +46,7 @@ class Programs:
 
     _all: ClassVar[weakref.WeakSet["Programs"]] = weakref.WeakSet()
     _lock = threading.Lock()
-    _left = 0  # the maps that the latest release did not free: they are not ours
+    _left = 0  # the maps that remained after the last release, and so belong to other code
 
     def __init__(self, one_core: bool, effort: Effort, data: Data, spans_devices: bool) -> None:
         self._one_core, self._effort, self._spans_devices = one_core, effort, spans_devices
@@ -51,40 +55,26 @@ class Programs:
         self._has_data, self._is_measured = bool(jax.tree.leaves(data)), hardware.is_accelerator()
         self.home = devices.holding(jax.tree.leaves(data))
         self.needs: dict[Any, int] = {}
-        self.kept: dict[Any, Callable[..., Any]] = {}
+        self.kept: dict[Key, Callable[..., Any]] = {}
         with self._lock:
             self._all.add(self)
 
-    def compiled(
-        self, place: Any, function: Callable[..., Any], static: tuple[Any, ...], *args: Any
-    ) -> Callable[..., Any]:
-        """`function(*static, *args)` for tiles in `place`, which fixes the shapes of `args`.
-
-        JAX's own caches share the work between equal groups.
-        """
-        key = place, function, static
+    def compiled(self, key: Key, args: Any) -> Callable[..., Any]:
+        """The program for arguments like `args`. Equal groups share work through JAX's caches."""
         if (program := self.kept.get(key)) is None:
-            program = self._finished(key, self._lowered(*key, args), precision.is_x64())
+            program = self._compile(key, self._lower(key, args), precision.is_x64())
         return program
 
-    def begun(
-        self,
-        pool: Executor,
-        place: Any,
-        function: Callable[..., Any],
-        static: tuple[Any, ...],
-        *args: Any,
-    ) -> tuple[Any, Future[Any] | None]:
-        """Have `pool` compile the same while the caller goes on. Also gives its results' shapes."""
-        began, lowered = time.monotonic(), self._lowered(place, function, static, args)
-        work = (place, function, static), lowered, precision.is_x64()
+    def submit(self, pool: Executor, key: Key, args: Any) -> tuple[Any, Future[Any] | None]:
+        """Compile a program in `pool`. Returns its output shapes, and a future or None if done."""
+        began, lowered = time.monotonic(), self._lower(key, args)
         if time.monotonic() - began > _CACHED:
-            return lowered.out_info, pool.submit(self._finished, *work)
-        self._finished(*work)  # a thread would only contend for Python
+            return lowered.out_info, pool.submit(self._compile, key, lowered, precision.is_x64())
+        self._compile(key, lowered, precision.is_x64())  # a thread would only contend for the GIL
         return lowered.out_info, None
 
     def _data_in(self, place: Any) -> tuple[Data, ...]:
-        """The further arguments of a program: the data on its device, if there are any."""
+        """The last arguments of a program: the data on its device, if there are any."""
         if not self._has_data:
             return ()
         with self._lock:
@@ -99,9 +89,8 @@ class Programs:
             return jax.tree.map(devices.released, self._data)
         return jax.tree.map(lambda array: devices.moved(array, devices.in_use()[0]), self._data)
 
-    def _lowered(
-        self, place: Any, function: Callable[..., Any], static: tuple[Any, ...], args: Any
-    ) -> Any:
+    def _lower(self, key: Key, args: Any) -> Any:
+        place, function, static = key
         donated = len(static) if function in _DONATING else None
         effort = min(self._effort, Effort.SOME if function in _BRIEF else Effort.FULL)
         function = handed_to(function) if self._has_data else function
@@ -110,7 +99,7 @@ class Programs:
         with hardware.tracing(self._effort == Effort.NONE):
             return jitted.lower(*static, *args, *self._data_in(place))
 
-    def _finished(self, key: Any, lowered: Any, x64: bool) -> Callable[..., Any]:
+    def _compile(self, key: Key, lowered: Any, x64: bool) -> Callable[..., Any]:
         began = time.monotonic()
         with jax.enable_x64(x64):
             program = lowered.compile()

@@ -17,24 +17,17 @@ from evojax_robust.engine.device.table import Table
 from evojax_robust.engine.device.trial import Trial
 from evojax_robust.engine.host.tile import CHUNK_SECONDS, Tile
 from evojax_robust.engine.objective import plain
-from evojax_robust.engine.objective.known import KnownValues
 from evojax_robust.engine.objective.objective import Objective, Observed
 from evojax_robust.engine.results import verdict
 
 
 class PlainTile(Tile):
-    """In each generation the host evaluates, and the device is told and asks again."""
+    """In each generation the host evaluates the points, and one compiled call tells and asks."""
 
     _error: BaseException | None = None
 
-    def _new_known(self) -> KnownValues | None:
-        group, objective = self.group, self.group.problem.objective
-        if group.config.noisy:
-            return None
-        return KnownValues(group.problem.space.layout, objective.sign, group.remembers)
-
     def _run(self, due: np.ndarray, generations: int, until: int | None) -> tuple[Progress, Any]:
-        """Should the objective raise, the generations before are given first, and are not lost."""
+        """If the objective raises, return the finished generations, and raise in the next call."""
         if self._error is not None:
             raise self._error
         first, ends = int(self._progress.generation[0]), time.monotonic() + CHUNK_SECONDS
@@ -60,8 +53,9 @@ class PlainTile(Tile):
     def _generations(
         self, function: Any, static: tuple[Any, ...], arrays: list[Any], *nothing: Any
     ) -> Iterator[tuple[list[Any], Table]]:
-        """The arrays and the records after each generation, up to the last."""
-        program = self.group.programs.compiled((self.device, 1), function, static, arrays, *nothing)
+        """Yield the packed state and the records after each generation, until the trial stops."""
+        key = (self.device, 1), function, static
+        program = self.group.programs.compiled(key, (arrays, *nothing))
         places = static[1].places[0]
         objective, is_told = self.group.problem.objective, jax.device_put(np.True_, self.device)
         reply = program(arrays, *nothing)
@@ -103,7 +97,7 @@ class PlainTile(Tile):
         )
 
     def _observe(self, objective: Objective, points: Any, repeats: Any, random: Any) -> Observed:
-        """Observations with shares, flags or not: a plain function may return one only at times."""
+        """Always gives feasible shares, since a plain function may return a flag only at times."""
         layout, calls = self.group.problem.space.layout, self.group.settings.calls
         (fitness, feasible), failure = plain.observe(
             objective, calls, layout, points, repeats, random
@@ -114,10 +108,7 @@ class PlainTile(Tile):
 
 
 def _changed(arrays: list[Any], changes: exchange.Changes) -> list[Any]:
-    arrays = arrays.copy()
-    for place, array in changes.items():
-        arrays[place] = array
-    return arrays
+    return [changes.get(place, array) for place, array in enumerate(arrays)]
 
 
 def _only(random: Random) -> Random:

@@ -27,7 +27,7 @@ CHUNK_SECONDS = 0.25
 
 
 class Suspended(NamedTuple):
-    """All that some lanes need to go on."""
+    """Everything that is needed to resume some lanes."""
 
     trials: Trial  # with a row for each slot of the tile
     history: dict[str, np.ndarray]
@@ -39,17 +39,17 @@ class Suspended(NamedTuple):
 #: Reads suspended lanes back, given fresh trials that show their layout.
 Resumption = Callable[[Trial], Suspended]
 
-#: Takes a program's function, its static arguments, and each of the others.
+#: Runs or compiles a program, given its function, its static arguments and then the others.
 Call = Callable[..., Any]
 
 
 class Tile:
-    """Lanes that share the calls of their group's programs. This one is for a CPU.
+    """Lanes that one call of their group's programs runs together. This class is for a CPU.
 
     Arrays on the host have an entry for each slot in use; those on the device, for all `width`.
 
     Attributes:
-        unsaved: Whether it has run since it was saved, and is whole enough to save.
+        unsaved: Whether it has run since it was saved, and its state is consistent enough to save.
         made: How many generations its latest chunk ran, counted as `Chunk.generations` is.
     """
 
@@ -57,7 +57,7 @@ class Tile:
         self, group: Group, lanes: Lanes, device: Any = None, resumption: Resumption | None = None
     ) -> None:
         self.group, self.lanes, self.device = group, lanes, device
-        self.width = self._first_width()
+        self.width = len(lanes.jobs) if group.config.vmapped else tiling.slots(group)
         self.unsaved, self.saved_at, self.made = False, time.monotonic(), 0
         self._resumption, self._ended = resumption, 0
         self._occupied = np.ones(len(lanes.jobs), bool)
@@ -71,33 +71,33 @@ class Tile:
 
     @property
     def running(self) -> bool:
-        """Whether any lane's results are still to be given."""
+        """Whether it still holds a lane whose results have not been returned."""
         return bool(self._occupied.any())
 
     def generation(self) -> int:
-        """That of the running lane that is furthest behind; 0 if none runs."""
+        """The generation of the running lane that is furthest behind; 0 if none runs."""
         return min(self._progress.generation[self._is_running()].tolist(), default=0)
 
     def lanes_done(self) -> float:
-        """How many lanes have ended, and the shares of their budgets that the others have spent."""
+        """How many lanes have ended. A running lane counts by the share of its budget spent."""
         budget, progress = self.group.budget, self._progress
         generations = progress.generation / (budget.generations or np.inf)
         evaluations = progress.evaluations / (budget.evaluations or np.inf)
         return self._ended + float(np.maximum(generations, evaluations)[self._occupied].sum())
 
     def compile(self) -> None:
-        """Compile what tiles of its width will call, in the caller's thread and context."""
+        """Compile the programs for tiles of this width, tracing them in the caller's thread."""
         group, config = self.group, self.group.config
         pending: list[Future[Any] | None] = []
 
         def prepare(function: Any, static: tuple[Any, ...], *args: Any) -> Any:
-            place = self.device, self.width
-            shapes, future = group.programs.begun(pool, place, function, static, *args)
+            key = (self.device, self.width), function, static
+            shapes, future = group.programs.submit(pool, key, args)
             pending.append(future)
             return shapes
 
-        # XLA compiles each program while Python traces the next. Shapes do not name a device, so
-        # where there is a choice the results that are needed are computed.
+        # XLA compiles each program while Python traces the next from its output shapes. Shapes do
+        # not name a device, so if there are several, the outputs are really computed instead.
         is_placed = self.device is not None or group.settings.spread.devices
         outcome = self._call if is_placed else prepare
         with jax.enable_x64(group.problem.x64), ThreadPoolExecutor(2, "compiling") as pool:
@@ -119,14 +119,17 @@ class Tile:
         self._parameters = None
 
     def begin(self) -> None:
-        """Start the lanes, or take them up where they were saved, unless that has been done."""
+        """Start the lanes, or resume them from their saved state. A second call does nothing."""
         if self._trials is not None:
             return
-        self._history, self.saved_at = History(self.group, len(self._occupied)), time.monotonic()
-        with jax.enable_x64(self.group.problem.x64):
+        group = self.group
+        self._history, self.saved_at = History(group, len(self._occupied)), time.monotonic()
+        with jax.enable_x64(group.problem.x64):
             self._place_parameters()
             trials = self._start(np.arange(len(self._occupied)))
-            self._known = self._new_known()
+            if not group.settings.jit and not group.config.noisy:
+                layout, sign = group.problem.space.layout, group.problem.objective.sign
+                self._known = KnownValues(layout, sign, group.remembers)
             if self._resumption is not None:
                 trials, history, self._flagged, self._failure, known = self._resumption(trials)
                 self._history.restore(history)
@@ -136,7 +139,7 @@ class Tile:
         self._trials = trials
 
     def advance(self, generations: int, until: int | None = None) -> TrialResults | None:
-        """Run a chunk, but no lane past generation `until`. Returns the lanes that it gives up."""
+        """Run a chunk, but no lane past generation `until`. Returns results of ended lanes."""
         self.begin()
         with jax.enable_x64(self.group.problem.x64):
             before = self._progress.generation
@@ -152,12 +155,12 @@ class Tile:
             return self._harvest() if self._is_time_to_harvest(len(due), until) else None
 
     def results(self, reason: int = status.RUNNING) -> TrialResults:
-        """Those of the lanes in flight: so far, or as stopped for that `reason`."""
+        """The results of the lanes in flight: interim ones, or final if stopped for a `reason`."""
         with jax.enable_x64(self.group.problem.x64):
             return self._results(np.flatnonzero(self._occupied), reason != status.RUNNING, reason)
 
     def results_so_far(self) -> list[TrialResults]:
-        """Those of the lanes in flight that have run a generation, if any has."""
+        """The interim results of the lanes in flight that have run a generation, if any has."""
         slots = np.flatnonzero(self._occupied & (self._progress.generation > 0))
         with jax.enable_x64(self.group.problem.x64):
             return [self._results(slots, final=False)] if len(slots) else []
@@ -170,14 +173,8 @@ class Tile:
         known = {} if self._known is None else self._known.arrays()
         return slots, Suspended(self._trials, history, self._flagged, self._failure, known)
 
-    def _new_known(self) -> KnownValues | None:
-        """Only a plain objective's values are remembered."""
-        return None
-
-    def _first_width(self) -> int:
-        return tiling.slots(self.group)
-
     def _fewest(self) -> int:
+        """A chunk ends early once no more than this many lanes are running."""
         return 0
 
     def _is_running(self) -> np.ndarray:
@@ -193,43 +190,31 @@ class Tile:
         keys = seeds.keys(group.settings.seed, np.resize(self.lanes.trials, self.width))
         placed = keys if self.device is None else jax.device_put(keys, self.device)
         args = self._parameters.strategy, placed, group.limits, problem.space, problem.given
-        trials = (call or self._call)(
-            programs.start, (group.config.block,), self._slots(slots), *args
-        )
+        call = call or self._call
+        trials = call(programs.start, (group.config.block,), self._slots(slots), *args)
         return group.settings.spread.everywhere(trials)
 
     def _run(self, due: np.ndarray, generations: int, until: int | None) -> tuple[Progress, Any]:
         call = self._loop_call(self._trials, due, generations, until)
-        self.unsaved = False  # the state is given up, and is gone should this fail
+        self.unsaved = False  # the state's buffers are donated, so it is lost if the call fails
         self._trials, progress, filled = self._call(*call)
         return progress, filled
 
     def _loop_call(
         self, trials: Trial, due: np.ndarray, generations: int, until: int | None
     ) -> tuple[Any, ...]:
-        """The function that runs a chunk, its static arguments, and each of the others."""
+        """The function that runs a chunk, its static arguments, and then the others."""
         group, counter = self.group, self.group.limits.generations.dtype
         most = np.iinfo(counter).max
         numbers = generations, self._fewest(), group.settings.thin
         count, fewest, thin = (counter.type(min(number, most)) for number in numbers)
         chunk = Chunk(count, self._waits(until), fewest, thin)
-        static = (
-            group.config,
-            tiling.table_rows(group, self.width),
-            tiling.stride(group, self.width),
-        )
-        return (
-            programs.advance,
-            static,
-            trials,
-            self._slots(due),
-            self._parameters,
-            group.limits,
-            chunk,
-        )
+        rows, stride = tiling.table_rows(group, self.width), tiling.stride(group, self.width)
+        args = trials, self._slots(due), self._parameters, group.limits, chunk
+        return programs.advance, (group.config, rows, stride), *args
 
     def _waits(self, until: int | None) -> np.ndarray:
-        """For each slot, the next generation at which the host wants it: `until`, or a snapshot."""
+        """For each slot, the generation at which it must pause: `until`, or its next snapshot."""
         counter = self.group.limits.generations.dtype
         most = np.iinfo(counter).max
         waits = np.full(self.width, min(until or most, most), counter)
@@ -253,12 +238,12 @@ class Tile:
                 self._history.snapshot(name, slots, generation[slots], np.asarray(values)[slots])
 
     def _is_time_to_harvest(self, due: int, until: int | None) -> bool:
-        """Not if so many of the `due` lanes have just ended that the others soon will."""
+        """Harvest now, unless so many of the `due` lanes just ended that the rest soon will."""
         running = self._is_running().sum()
         return until is not None or running == 0 or due - running < self.width / 8
 
     def _harvest(self) -> TrialResults | None:
-        """Give up the lanes that have stopped, and the device once all have."""
+        """Remove the stopped lanes and return their results. With the last, free the memory."""
         slots = np.flatnonzero(self._occupied & ~self._is_running())
         if not len(slots):
             return None
@@ -271,7 +256,7 @@ class Tile:
         return results
 
     def _reuse_slots(self) -> None:
-        """Here a slot that is left empty costs nothing."""
+        """On CPU an empty slot costs nothing, so it is left empty."""
 
     def _results(
         self, slots: np.ndarray, final: bool, reason: int = status.RUNNING
@@ -306,6 +291,5 @@ class Tile:
         return Slots(order, np.int32(len(chosen)))
 
     def _call(self, function: Any, static: tuple[Any, ...], *args: Any) -> Any:
-        return self.group.programs.compiled((self.device, self.width), function, static, *args)(
-            *args
-        )
+        key = (self.device, self.width), function, static
+        return self.group.programs.compiled(key, args)(*args)

@@ -10,7 +10,7 @@ from evojax_robust.engine.host.tile import Resumption, Tile
 from evojax_robust.engine.spec import tiling
 from evojax_robust.engine.spec.groups import Group, Lanes
 
-#: A generation of fewer operations, in all slots, would gain too little to repay compiling again.
+#: Below this many operations a generation, over all slots, narrowing does not repay its compiling.
 _WORTH_NARROWING = 4e6
 
 
@@ -29,9 +29,6 @@ class VmappedTile(Tile):
         width = -(-count // rounds)
         self._waiting = lanes.at(slice(width, None))
         super().__init__(group, lanes.at(np.arange(width)), device, resumption)
-
-    def _first_width(self) -> int:
-        return len(self.lanes.jobs)
 
     def _fewest(self) -> int:
         if len(self._waiting.jobs):
@@ -54,20 +51,20 @@ class VmappedTile(Tile):
         self._waiting = self._waiting.at(slice(len(slots), None))
         self._place_parameters()
         args = self._trials, self._start(slots), np.isin(np.arange(self.width), slots)
-        self.unsaved = False  # the state is given up, and is gone should this fail
+        self.unsaved = False  # the state's buffers are donated, so it is lost if the call fails
         self._trials = self._call(programs.refill, (), *args)
         self._note(programs.progress(self._trials))
         self._occupied[slots] = self.unsaved = True
 
     def _narrow(self) -> None:
-        # Halving again and again gives few widths, and so few programs.
+        # The width is only ever halved, so that few widths occur and few programs are compiled.
         width = self.width
         while width > 1 and -(-width // 2) >= self._occupied.sum():
             width = -(-width // 2)
         kept = np.argsort(~self._occupied, kind="stable")[:width].astype(np.int32)
-        place = self.device, self.width, width
+        key = (self.device, self.width, width), programs.narrow, ()
         args = self._trials, kept
-        self._trials = self.group.programs.compiled(place, programs.narrow, (), *args)(*args)
+        self._trials = self.group.programs.compiled(key, args)(*args)
         self.width, self.lanes, self._occupied = width, self.lanes.at(kept), self._occupied[kept]
         self._progress = Progress(*(values[kept] for values in self._progress))
         self._history.narrow(kept)
