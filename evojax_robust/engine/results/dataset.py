@@ -11,7 +11,6 @@ import numpy as np
 from evojax_robust.engine.device import records
 from evojax_robust.engine.results import variables
 from evojax_robust.engine.results.trials import TrialResults, pad
-from evojax_robust.engine.spec.settings import kept_generations
 
 if TYPE_CHECKING:
     import xarray
@@ -28,7 +27,7 @@ class Column(NamedTuple):
 
     @property
     def blank(self) -> Any:
-        """What stands for a trial that has not ended, or a record that a strategy lacks."""
+        """The fill value for a trial that has not ended, or a record that a strategy lacks."""
         return {"f": np.nan, "U": "running"}.get(self.dtype.kind, 0)
 
 
@@ -44,29 +43,26 @@ class DatasetLayout:
     attrs: dict[str, Any]
 
     def __post_init__(self) -> None:
-        # It is made before its sweep runs: the time to learn that xarray cannot be imported.
+        # A layout is made before its sweep runs, so a broken xarray fails early.
         importlib.import_module("xarray")
 
     def dataset(self, pieces: Callable[[], Iterable[TrialResults]]) -> "xarray.Dataset":
         """The dataset in memory. `pieces` is read twice."""
         coords, columns = self.survey(pieces())
-        arrays = {name: np.full(c.shape, c.blank, c.dtype) for name, c in columns.items()}
-        self.fill(arrays, coords, pieces())
-        return self.labelled(arrays, coords, columns)
+        return self.in_memory(coords, columns, pieces())
 
-    def labelled(
-        self, arrays: dict[str, np.ndarray], coords: dict[str, Any], columns: dict[str, Column]
+    def in_memory(
+        self, coords: dict[str, Any], columns: dict[str, Column], pieces: Iterable[TrialResults]
     ) -> "xarray.Dataset":
-        """`arrays` with their dimensions, coordinates and attributes."""
+        """A dataset of only these `columns`, filled from `pieces`."""
         import xarray
 
+        arrays = {name: np.full(c.shape, c.blank, c.dtype) for name, c in columns.items()}
+        self.fill(arrays, coords, pieces)
+        if "status" in arrays:  # as narrow as its longest word, as when it is read from a file
+            longest = np.char.str_len(arrays["status"]).max()
+            arrays["status"] = arrays["status"].astype(f"U{longest}")
         labelled = {name: (columns[name].dims, values) for name, values in arrays.items()}
-        if "status" in arrays:  # no wider than its words, as when it is read from a file
-            words = arrays["status"]
-            labelled["status"] = (
-                columns["status"].dims,
-                words.astype(f"U{np.char.str_len(words).max()}"),
-            )
         return xarray.Dataset(labelled, coords, self.attrs)
 
     def survey(self, pieces: Iterable[TrialResults]) -> tuple[dict[str, Any], dict[str, Column]]:
@@ -84,7 +80,8 @@ class DatasetLayout:
                 for dim, size in zip(dims, values.shape[1:], strict=True):
                     sizes[dim] = max(size, sizes.get(dim, 0))
         coords |= {f"{k}_generation": np.array(at) for k, at in self.schedule.items() if at}
-        coords["generation"] = kept_generations(self.thin, last)
+        # A history keeps the first generation, every `thin`-th, and the last.
+        coords["generation"] = np.unique(np.r_[1, self.thin : last : self.thin, last])
         if found and (names := variables.shared_names(self.attrs, self.axes["problem"])):
             coords["coordinate"] = np.array(names)
         return coords, {
@@ -106,16 +103,20 @@ class DatasetLayout:
         cells, copies = np.argsort(self.cells, kind="stable"), np.bincount(self.cells)
         first_cell = np.cumsum(copies) - copies
         for results in pieces:
-            whole = {
-                name: _padded(name, dims, values, shapes[name], coords, results.generations)
-                for name, dims, values in self._variables(results)
-                if name in arrays
-            }
+            targets = []  # rows of this piece, and their flat places in the dataset
             for copy in range(copies[results.jobs].max()):
                 rows = np.flatnonzero(copies[results.jobs] > copy)
-                places = cells[first_cell[results.jobs[rows]] + copy] * self.trials
-                places += results.trials[rows]
-                for name, values in whole.items():
+                cell = cells[first_cell[results.jobs[rows]] + copy]
+                targets.append((rows, cell * self.trials + results.trials[rows]))
+            for name, dims, values in self._variables(results):
+                if name not in arrays:
+                    continue
+                values = pad(name, values, (len(values), *shapes[name]))
+                if dims[:1] == ("generation",) and not records.named(name).held:
+                    # With thinning, a trial's last value may be in a later generation's column.
+                    values = values.copy()
+                    values[coords["generation"] > results.generations[:, None]] = np.nan
+                for rows, places in targets:
                     _write(arrays[name], leading, places, values[rows])
 
     def _variables(
@@ -130,22 +131,6 @@ class DatasetLayout:
         for name, values in results.history.items():
             axis = f"{name}_generation" if self.schedule[name] else "generation"
             yield name, (axis, *records.dims(name, values.ndim - 2)), values
-
-
-def _padded(
-    name: str,
-    dims: tuple[str, ...],
-    values: np.ndarray,
-    shape: tuple[int, ...],
-    coords: dict[str, Any],
-    generations: np.ndarray,
-) -> np.ndarray:
-    values = pad(name, values, (len(values), *shape))
-    if dims[:1] == ("generation",) and not records.named(name).held:
-        # A thinned record's last value is its trial's last, not the next kept one's.
-        values = values.copy()
-        values[coords["generation"] > generations[:, None]] = np.nan
-    return values
 
 
 def _write(array: Any, leading: tuple[int, ...], places: np.ndarray, values: np.ndarray) -> None:

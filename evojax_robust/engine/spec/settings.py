@@ -73,28 +73,19 @@ class Settings:
                 raise TypeError(f"seconds must be one number, such as 60; got {seconds!r}.")
             checks.positive("seconds", seconds)
         budget = Budget.checked(generations, evaluations, target, is_timed=seconds is not None)
-        trials = None if trials is None else checks.count("trials", trials)
-        schedule = records.schedule(record, budget.generations)
-        thin = checks.count("thin", thin)
-        spread = Spread.checked(batch_size, shard_population, jit)
         return cls(
-            budget,
-            trials,
-            seeds.entropy(seed),
-            maximize,
-            dtype,
-            jit,
-            Calls(executor, forgive=on_error == "nan"),
-            schedule,
-            thin,
-            spread,
-            memory,
-            keep_survivors,
-            args,
-            seconds,
+            budget=budget,
+            trials=None if trials is None else checks.count("trials", trials),
+            schedule=records.schedule(record, budget.generations),
+            thin=checks.count("thin", thin),
+            spread=Spread.checked(batch_size, shard_population, jit),
+            seed=seeds.entropy(seed),
+            maximize=maximize,
+            dtype=dtype,
+            jit=jit,
+            calls=Calls(executor, forgive=on_error == "nan"),
+            memory=memory,
+            keep_survivors=keep_survivors,
+            args=args,
+            seconds=seconds,
         )
-
-
-def kept_generations(thin: int, last: int) -> np.ndarray:
-    """The generations that stay in a history: the first, each `thin`-th, and the last."""
-    return np.unique(np.r_[1, thin:last:thin, last])

@@ -36,19 +36,15 @@ def provenance() -> dict[str, Any]:
 def write(
     folder: Path, layout: DatasetLayout, pieces: Callable[[], Iterable[TrialResults]]
 ) -> None:
-    """Write the dataset a piece at a time, holding only what is one value for each trial."""
+    """Write the dataset piece by piece. Only variables with one value a trial stay in memory."""
     coords, columns = layout.survey(pieces())
-    small = {
-        name: np.full(column.shape, column.blank, column.dtype)
-        for name, column in columns.items()
-        if column.dims[-1] == "trial"
-    }
-    layout.fill(small, coords, pieces())
+    small = {name: column for name, column in columns.items() if column.dims[-1] == "trial"}
     large = {name: column for name, column in columns.items() if name not in small}
+    dataset = layout.in_memory(coords, small, pieces())
     with (
         files.replacing(folder / manifest.RESULTS) as file,
         files.Guarded(file) as guarded,
-        _netcdf(guarded, layout.labelled(small, coords, columns), large) as arrays,
+        _netcdf(guarded, dataset, large) as arrays,
     ):
         layout.fill(arrays, coords, (piece for piece in pieces() if not guarded.error))
 
@@ -102,10 +98,13 @@ def _create(netcdf: Any, name: str, column: Column) -> None:
 
 
 def load(path: str | os.PathLike[str]) -> "xarray.Dataset":
-    """Read a sweep's results from its store, from the folder that a study wrote, or from a file.
+    """Load the results of a sweep as an xarray dataset.
 
-    Large results are read as they are needed. From a store whose sweep has not finished, it warns
-    and gives the trials that have; the others have the status "running".
+    Large results are read lazily. If the sweep has not finished, this warns and returns the
+    finished trials; the others have the status "running".
+
+    Args:
+        path: The `store` folder of a sweep, the output folder of a study, or a netCDF file.
     """
     path = Path(path).expanduser()
     stored = manifest.read(path) if path.is_dir() else None
