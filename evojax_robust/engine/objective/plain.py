@@ -109,6 +109,6 @@ def _call(fn: Callable[..., Any], forgive: bool, work: tuple[Any, ...]) -> list[
                 "The objective raised StopIteration: an iterator that it reads has run out."
             ) from error
         raise
-    each = [result] if size is None else returns.by_row(result, size, np)
+    each = [result] if size is None else returns.by_row(result, size)
     read = (returns.read(result, np) for result in each)
     return [(float(value), None if flag is None else bool(flag), "") for value, flag in read]

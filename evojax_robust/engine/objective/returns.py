@@ -24,10 +24,10 @@ def read(result: Any, xp: Any) -> tuple[Any, Any]:
     return _scalar(value, xp), xp.asarray(flag).reshape(())
 
 
-def by_row(result: Any, size: int, xp: Any) -> list[Any]:
-    """The result for a batch of `size` solutions, as the result for each."""
+def by_row(result: Any, size: int) -> list[Any]:
+    """Split a plain objective's result for a batch of `size` solutions into one for each."""
     flagged = isinstance(result, tuple) and len(result) == 2 and np.ndim(result[0]) > 0
-    parts = [xp.asarray(masks.filled(part)) for part in (result if flagged else [result])]
+    parts = [np.asarray(masks.filled(part)) for part in (result if flagged else [result])]
     if any(part.shape not in ((size,), (size, 1)) for part in parts):
         raise ValueError(
             f"A vectorized objective must return one value for each of its {size} rows, but "

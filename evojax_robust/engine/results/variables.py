@@ -21,21 +21,20 @@ Entry = dict[str, Any]
 
 
 def attribute(layouts: Mapping[str, Layout]) -> dict[str, str]:
-    """By the labels of the problems; nothing if none has a search space."""
+    """The attribute for problems with these labels and layouts; empty if none has a space."""
     spaces = {k: _entries(own) for k, own in layouts.items() if isinstance(own, CodedLayout)}
     return {"variables": json.dumps(spaces)} if spaces else {}
 
 
 def texts(layout: Layout) -> dict[str, str] | None:
-    """Each variable in words, by its name, for a store to know it again."""
+    """A short description of each variable, by name. A store compares these when it resumes."""
     if not isinstance(layout, CodedLayout):
         return None
-    return {
-        entry[
-            "name"
-        ]: f"{entry['kind']} {entry.get('options', 'log' if entry.get('log') else '')}".strip()
-        for entry in _entries(layout)
-    }
+    described = {}
+    for entry in _entries(layout):
+        detail = entry.get("options", "log" if entry.get("log") else "")
+        described[entry["name"]] = f"{entry['kind']} {detail}".strip()
+    return described
 
 
 def by_coordinate(attrs: Mapping[str, Any], problem: str) -> Iterator[tuple[str, Entry]]:

@@ -26,7 +26,7 @@ class SizeEstimate(NamedTuple):
 
 
 def estimate(groups: Sequence[Group], cells: int) -> SizeEstimate:
-    """For `groups`, whose results fill so many `cells` of strategy, problem and grid."""
+    """Estimate a run of `groups` over `cells` combinations of strategy, problem and grid point."""
     return SizeEstimate(
         runs=sum(group.size for group in groups),
         evaluations=sum(group.size * group.expected_evaluations for group in groups),
@@ -46,28 +46,25 @@ def require_room(groups: Sequence[Group], cells: int, folder: Path | None) -> No
         limit = min(limit, settings.memory)
     fewer = "record fewer names or only some generations, as in record={'population': [1, 100]}"
     if RECORD_COPIES * largest > limit:
-        needed, remedy = (
-            f"One trial's records need {size(largest)}",
-            "Thin them (thin=100 in sweep)",
+        raise memory.TooLargeError(
+            f"One trial's records need {size(largest)}, twice over as they are put together, and "
+            f"there is {size(limit)} of memory. Thin them (thin=100 in sweep), or {fewer}."
         )
-    elif folder is None and RECORD_COPIES * total > limit:
-        needed = f"The records need {size(total)} with trials={trials:,}"
-        remedy = "Lower trials, stream them to disk (store=FOLDER in sweep), thin them (thin=100)"
-    else:
-        if folder is not None and _BEST_PACKING * total > (free := _free_bytes(folder)):
-            raise ValueError(
-                f"The records need {size(total)} before packing, and the disk of {folder} has "
-                f"{size(free)} free. Thin them (thin=100), run fewer trials, or {fewer}."
-            )
-        return
-    raise memory.TooLargeError(
-        f"{needed}, twice over as they are put together, and there is {size(limit)} of memory. "
-        f"{remedy}, or {fewer}."
-    )
+    if folder is None and RECORD_COPIES * total > limit:
+        raise memory.TooLargeError(
+            f"The records need {size(total)} with trials={trials:,}, twice over as they are put "
+            f"together, and there is {size(limit)} of memory. Lower trials, stream them to disk "
+            f"(store=FOLDER in sweep), thin them (thin=100), or {fewer}."
+        )
+    if folder is not None and _BEST_PACKING * total > (free := _free_bytes(folder)):
+        raise ValueError(
+            f"The records need {size(total)} before packing, and the disk of {folder} has "
+            f"{size(free)} free. Thin them (thin=100), run fewer trials, or {fewer}."
+        )
 
 
 def _require_state(group: Group) -> None:
-    """What a generation needs beyond the state is known, and checked, once it is compiled."""
+    """Refuse a state that cannot fit. A generation's other buffers are checked on compiling."""
     strategy = group.jobs[0].described
     sizes = _sizes(strategy)
     given = ", ".join(f"{name}={value:,}" for name, value in sizes.items())
@@ -92,14 +89,14 @@ def _sizes(strategy: Any) -> dict[str, float]:
 
 
 def _free_bytes(folder: Path) -> int:
-    existing = next(
-        path for path in (folder.absolute(), *folder.absolute().parents) if path.exists()
-    )
+    """The free space on the disk of `folder`, plus what its finished trials already take."""
+    folder = folder.absolute()
+    existing = next(path for path in (folder, *folder.parents) if path.exists())
     stored = sum(file.stat().st_size for file in folder.glob("pieces/*.npz"))
     return shutil.disk_usage(existing).free + stored
 
 
 def size(count: float) -> str:
-    """Bytes, for readers."""
+    """A number of bytes as text, such as "1.5 GB"."""
     power = min(4, max(1, int(math.log10(max(count, 1)) // 3)))
     return f"{count / 1000**power:,.1f} {' kMGT'[power]}B"

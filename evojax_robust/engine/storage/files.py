@@ -9,7 +9,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, BinaryIO, Self
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -69,7 +69,7 @@ def _needing_room(path: Path) -> Iterator[None]:
 
 
 class Guarded(io.RawIOBase):
-    """A file that raises a failure to write only on leaving it: HDF5 cannot recover from one."""
+    """A file that defers write errors to the end of its `with` block, as HDF5 cannot take them."""
 
     def __init__(self, file: BinaryIO) -> None:
         self._file = open(file.fileno(), "r+b", buffering=0, closefd=False)  # noqa: SIM115
@@ -97,9 +97,6 @@ class Guarded(io.RawIOBase):
 
     def close(self) -> None:
         """The file stays open for its owner."""
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *_: object) -> None:
         if self.error:  # whatever else went wrong followed from this

@@ -1,7 +1,7 @@
 """The lock that keeps a second writer out of a store.
 
-Only the operating system's lock is used, since it ends with its process. A lock that consists in
-a file being there would outlive a kill, and refuse the very run that comes to resume.
+Only the operating system's lock is used, since it ends with its process. A lock that is only a
+file's existence would survive a kill, and then block the run that tries to resume.
 """
 
 import errno
@@ -21,30 +21,23 @@ _UNSUPPORTED = errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP
 
 def claim(folder: Path) -> "BaseFileLock | None":
     """Lock `folder` until the result is released; or warn, if its file system cannot."""
+    from filelock import FileLock
+
+    lock = FileLock(folder / manifest.LOCK, timeout=0, thread_local=False, fallback_to_soft=False)
     try:
-        lock = _acquired(folder / manifest.LOCK)
+        lock.acquire()
     except TimeoutError:
         raise errors.RefusedError(
             f"Another run is writing to {folder}. Wait for it, or choose another folder."
         ) from None
-    if lock is None:
+    except OSError as error:
+        if error.errno not in _UNSUPPORTED:
+            raise
         warnings.warn(
             f"The file system of {folder} has no locks (flock), so a second run there would not "
             "be refused. Start only one at a time.",
             RuntimeWarning,
             stacklevel=1,
         )
-    return lock
-
-
-def _acquired(path: Path) -> "BaseFileLock | None":
-    from filelock import FileLock
-
-    lock = FileLock(path, timeout=0, thread_local=False, fallback_to_soft=False)
-    try:
-        lock.acquire()
-    except OSError as error:
-        if error.errno not in _UNSUPPORTED:
-            raise
         return None
     return lock

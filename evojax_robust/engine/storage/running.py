@@ -6,6 +6,7 @@ later one or has ended. So after a kill a lane may be in two files, but never in
 
 import collections
 import functools
+import math
 import secrets
 from collections.abc import Sequence
 from pathlib import Path
@@ -33,7 +34,7 @@ class RunningFiles:
         self._lanes_in = collections.Counter[Path]()
 
     def survey(self, taken: np.ndarray) -> list[Entry]:
-        """The latest save of each lane that is not yet `taken` [jobs, trials]; it then is."""
+        """Find the latest save of each lane that is not `taken` [jobs, trials], and mark it so."""
         found = []
         latest: dict[tuple[int, int], tuple[int, Path]] = {}
         for path, arrays in manifest.contents(self._folder, repair=True):
@@ -60,8 +61,9 @@ class RunningFiles:
         self.moved(lanes, path)
         for group in self._groups:
             own = np.flatnonzero(np.isin(lanes.jobs, group.numbers))
-            parts = -(-len(own) // tiling.most_lanes(group)) if len(own) else 0
-            for part in np.array_split(own, parts) if parts else ():
+            if not len(own):
+                continue
+            for part in np.array_split(own, math.ceil(len(own) / tiling.most_lanes(group))):
                 resumption = functools.partial(_read, path, np.array(rows)[part])
                 tiles.append((group, lanes.at(part), resumption))
         return tiles
