@@ -33,25 +33,29 @@ from evojax_robust.strategies import Auto
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Result:
-    """What `minimize` found, as NumPy values. With `trials=N` every array leads with an axis of N.
+    """The result of `minimize`, as NumPy values.
+
+    With `trials=N`, every array has a leading axis of length N.
 
     Attributes:
-        x: The best solution seen, a pytree like `x0`; for a stochastic problem, the centre of the
-            final population.
-        fun: The objective at `x`; for a stochastic problem, the mean of fresh observations there.
-        evaluations: How many observations were made.
-        generations: How many generations ran, the first population included.
-        status: Why the trial ended: "target", "generations", "evaluations", "seconds" or
-            "callback"; by a strategy's own criteria, "converged", "stagnated", "ill_conditioned" or
-            "diverged"; "all_nan" or "all_inf" if no better value was ever seen; "infeasible" if `x`
-            does not meet the constraints; "running" in a callback.
-        feasibility: If the objective returns `(value, feasible)`, the share of the fresh
-            observations at `x` that were feasible; else None.
-        feasibility_interval: Its 95% confidence interval (Clopper and Pearson), low and high.
-        history: "best" (of the current population), "best_so_far", "evaluations" and whatever
-            `record` named, each with a row for each generation.
-        population: The final survivors with their fitness; pass it as `x0` to go on from there.
-        strategy: The strategy that ran; for `Auto`, and so by default, what that chose.
+        x: The best solution found, a pytree like `x0`. For a stochastic problem, it is the centre
+            of the final population.
+        fun: The objective's value at `x`. For a stochastic problem, it is the mean of new
+            evaluations at `x`, made after the search.
+        evaluations: The number of evaluations of the objective.
+        generations: The number of generations, counting the initial population.
+        status: Why the trial ended. "target", "generations", "evaluations", "seconds" and
+            "callback" name the argument that stopped it. "converged", "stagnated",
+            "ill_conditioned" and "diverged" are the strategy's own criteria. "all_nan" and
+            "all_inf" mean that the objective never returned a better value, and "infeasible" that
+            `x` violates the constraints. A callback sees "running".
+        feasibility: If the objective returns `(value, feasible)`, the fraction of the final
+            evaluations at `x` that were feasible; otherwise None.
+        feasibility_interval: The 95% Clopper-Pearson interval of `feasibility`, as (low, high).
+        history: Arrays with one row per generation: "best" (the best value in the current
+            population), "best_so_far", "evaluations", and the names given in `record`.
+        population: The final population and its fitness. Pass it as `x0` to continue from there.
+        strategy: The strategy that ran. For `Auto`, the default, it is the one that `Auto` chose.
     """
 
     x: PyTree
@@ -100,36 +104,38 @@ def minimize(
     ('target', array([1., 1., 1.]))
 
     Args:
-        objective: Maps one solution to a scalar, or to `(value, feasible)`; or a `Problem`.
+        objective: A function from one solution to a scalar or to `(value, feasible)`, or a
+            `Problem`.
         x0: A starting point (an array or any pytree) or a `Population`.
-        bounds: A sequence of (low, high) pairs, a `Box` or `scipy.optimize.Bounds`; or a search
-            space: a dict or any other pytree of `Real`, `Integer`, `Choice` and pairs.
-        args: A tuple of further arguments for the objective and the constraints, such as data.
-            Other numbers and arrays of the same shapes compile nothing anew.
-        strategy: The search method; by default `Auto()`. That may improve between releases: name
-            another for results that must not.
-        generations: The most generations for each trial; 1000 if there is no other limit.
-        evaluations: The most evaluations for each trial, never exceeded.
-        seconds: The most wall time for the whole call. Compiling counts, but always leaves a tenth
-            for the search. A generation is not cut short.
-        target: Stop a trial once it is this good; for a stochastic problem, once half of its
-            latest observations are.
-        trials: Run this many independent trials.
-        seed: An integer or a JAX key; `None` for fresh entropy.
-        maximize: Seek the highest value instead.
-        dtype: "float32" or "float64". By default that of `x0`, else float64 (float32 on TPU).
+        bounds: A sequence of (low, high) pairs, a `Box` or `scipy.optimize.Bounds`. It can also be
+            a search space: a dict or other pytree of `Real`, `Integer`, `Choice` and pairs.
+        args: A tuple of extra arguments for the objective and the constraints, such as data.
+            Changing their values does not recompile, as long as the shapes stay the same.
+        strategy: The search method. The default, `Auto()`, may change between releases, so name a
+            strategy if your results must not.
+        generations: The maximum number of generations per trial; 1000 if no other limit is given.
+        evaluations: The maximum number of evaluations per trial. It is never exceeded.
+        seconds: The wall-time limit for the whole call. Compilation counts towards it, but the
+            search always gets at least a tenth. A generation is never interrupted.
+        target: Stop a trial when its best value is at least this good. For a stochastic problem,
+            stop when half of its recent evaluations are.
+        trials: The number of independent trials to run.
+        seed: An integer or a JAX key, or `None` for a random seed.
+        maximize: Maximise the objective instead.
+        dtype: "float32" or "float64". The default is that of `x0`, else float64 (float32 on TPU).
         jit: `False` calls the objective as plain Python, on NumPy arrays, one solution at a time.
-        executor: With `jit=False`, evaluates each generation in parallel.
-        on_error: With `jit=False`, "nan" counts a call that raises as NaN, and warns at the end.
-        batch_size: Evaluate at most this many members at once on a device, to bound memory; or,
-            with `jit=False`, in one call of a vectorized `Problem`.
-        shard_population: Share each generation's evaluations among all local devices.
-        record: Names to add to `history`; or a mapping from each name to the generations (counted
-            from 1) at which to record it, `None` meaning all.
-        callback: Called with the result so far after each hundredth of the budget, and at least
-            every 100 generations. A true return value stops the run.
-        progress: Whether to show a progress bar; by default, on a terminal.
-        checkpoint: A folder in which the run is saved as it goes. The same call goes on from there.
+        executor: With `jit=False`, an executor that evaluates each generation in parallel.
+        on_error: With `jit=False`, "nan" treats an exception in the objective as a NaN value, and
+            warns at the end of the run.
+        batch_size: The maximum number of solutions evaluated at once on a device, to limit memory.
+            With `jit=False`, the maximum in one call of a vectorized `Problem`.
+        shard_population: Split each generation's evaluations across all local devices.
+        record: The names of quantities to add to `history`. It can also map each name to the
+            generations (counted from 1) at which to record it, or to `None` for all.
+        callback: Called with the result so far after every 1% of the budget, and at least every
+            100 generations. If it returns a true value, the run stops.
+        progress: Whether to show a progress bar. By default it is shown on a terminal.
+        checkpoint: A folder in which the run is saved periodically. Repeat the call to resume.
 
     Raises:
         KeyboardInterrupt: On Ctrl-C. Its attribute `result` is the `Result` so far, or None.

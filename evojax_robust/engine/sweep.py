@@ -74,8 +74,9 @@ def sweep(
 ) -> "xarray.Dataset":
     """Run independent trials of every strategy on every problem at every point of a grid.
 
-    Trial i draws from (seed, i) alone: strategies of equal size start from the same points and,
-    on CPU, its result is the same to the last bit however many other trials there are.
+    The random numbers of trial i depend only on `seed` and i. So strategies with equal population
+    sizes start from the same points and, on CPU, a trial's result is bitwise the same however many
+    other trials run.
 
     >>> import evojax_robust as er
     >>> data = er.sweep(er.FES(), er.problems.sphere(3), grid={"min_step": [0.1, 1e-6]},
@@ -84,25 +85,26 @@ def sweep(
     {'strategy': 1, 'problem': 1, 'min_step': 2, 'trial': 4, 'generation': 50}
 
     Args:
-        strategies: A dict from labels to strategies, a list of them, or one.
-        problems: Likewise, of `Problem`s or functions.
-        grid: Lists of values for hyperparameters; every combination runs. Numeric ones share one
-            compilation. A strategy that lacks one runs once, and its result is repeated.
-        trials: How many trials for each combination.
+        strategies: One strategy, a list of them, or a dict from labels to strategies.
+        problems: One `Problem` or function, a list of them, or a dict from labels to them.
+        grid: A dict from hyperparameter names to lists of values. Every combination is run, and
+            those that differ only in numeric values share one compilation. A strategy without one
+            of the hyperparameters runs once, and its result is repeated along that dimension.
+        trials: The number of trials for each combination.
         x0, bounds: If given, they replace those of every problem.
-        thin: Keep only every `thin`-th generation, with the first and the last.
-        store: A folder to which results stream. The same call goes on from there, and one with more
-            `trials` adds them. `load` reads it.
-        memory: The bytes that trials in flight may take on a device, their objectives aside; by
-            default half of what is free.
+        thin: Record only every `thin`-th generation, plus the first and the last.
+        store: A folder to which results are written as trials finish; `load` reads it. Repeat the
+            call to resume, or raise `trials` to add trials.
+        memory: The bytes of device memory that running trials may use, not counting what the
+            objective needs. The default is half of the free memory.
         callback: As in `minimize`, but called with the dataset so far.
         args, generations, evaluations, target, seed, maximize, dtype, jit, executor, on_error,
             batch_size, shard_population, record, progress: As in `minimize`.
 
     Returns:
-        A dataset over strategy, problem, the grid's names and trial. It holds `fun`, `x`
-        (flattened), `status` and `generations`; and by generation `best`, `best_so_far`,
-        `evaluations` and whatever `record` names.
+        An xarray dataset whose dimensions are strategy, problem, the names in `grid`, and trial.
+        For each trial it holds `fun`, `x` (flattened), `status` and `generations`. For each
+        generation it holds `best`, `best_so_far`, `evaluations` and the names given in `record`.
     """
     folder = as_folder("store", store)
     driver.require_stops(callback)
@@ -134,7 +136,7 @@ def sweep(
 class Sweep:
     """A sweep, checked in full before any of it compiles or runs.
 
-    By a problem's label, `overrides` gives hyperparameters and `budgets` a budget of its own.
+    `overrides` and `budgets` map a problem's label to hyperparameters and a budget for it alone.
     """
 
     def __init__(
@@ -240,7 +242,7 @@ class Sweep:
             group.settings = dataclasses.replace(group.settings, calls=calls)
 
     def _labels(self) -> Iterator[str]:
-        """Those by which a store knows the jobs."""
+        """The label of each job, by which a store identifies it."""
         grid = list(self.axes)[2:]
         for label, problem, changes in self._places:
             at = {name: changes[name] for name in grid if name in changes}

@@ -19,7 +19,7 @@ from evojax_robust.engine.device.trial import Trial
 
 T = TypeVar("T")
 
-#: Of every lane: one generation, and the records of the latest.
+#: Functions of all lanes at once: one runs a generation, the other gives its records.
 Generation = Callable[[Trial], Trial]
 Measure = Callable[[Trial], Table]
 
@@ -27,7 +27,7 @@ Measure = Callable[[Trial], Table]
 def masked(
     generation: Generation, measure: Measure, trials: Trial, chunk: Chunk, blank: Table
 ) -> tuple[Trial, Table]:
-    """A lane that has stopped repeats its next generation, and the result is dropped."""
+    """Run a chunk. A stopped lane still computes each generation, but keeps its old state."""
     most, origins = _room(trials, chunk, blank)
     first = table.column(trials.state.generation + 1, chunk.thin)
     Carry = tuple[Array, Trial, Table]
@@ -63,7 +63,7 @@ def in_strides(
     """As `masked`, with an inner loop of known length, which a GPU runs without the host.
 
     Masking would read and write the whole state in every generation. So here a lane that stops is
-    copied aside, and then runs on unheeded.
+    copied aside. It keeps running, and its further results are discarded.
     """
     # A stride costs the same however few of its generations count, so a chunk is whole strides.
     chunk = chunk._replace(generations=jnp.maximum(chunk.generations, stride))

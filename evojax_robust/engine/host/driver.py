@@ -37,13 +37,13 @@ FATAL_WARNING = contextvars.ContextVar("FATAL_WARNING", default="")
 
 
 class TimeLimit(NamedTuple):
-    """So many seconds from a moment by `time.monotonic`."""
+    """A limit of `seconds` from the moment `began`, which is a value of `time.monotonic`."""
 
     began: float
     seconds: float
 
     def deadline(self) -> float:
-        """For a search that starts now. It gets a tenth, even if compiling has taken all."""
+        """When a search that starts now must end. It always gets a tenth of the seconds."""
         return max(self.began + self.seconds, time.monotonic() + self.seconds / 10)
 
 
@@ -110,7 +110,7 @@ def _attach_result(interrupt: Any, so_far: Callable[[], Any]) -> None:
 
 
 def require_stops(callback: Any, seconds: Any = None) -> None:
-    """Refuse a callback that cannot be called, and a stop for only one process's trials."""
+    """Refuse a callback that is not callable, and either argument with several processes."""
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the results so far, got {callback!r}.")
     for name, stop in {"callback": callback, "seconds": seconds}.items():
@@ -137,7 +137,7 @@ def _compiled(tiles: Iterable[Tile]) -> Iterator[Tile]:
 
 
 def _deferred_signals(collector: Collector) -> list[int]:
-    """Those that wait for the end of a chunk, in the middle of which the state is not whole."""
+    """The signals to defer to the end of a chunk, since the state is inconsistent during one."""
     if collector.durable:
         numbers = signal.SIGINT, signal.SIGTERM
         return [n for n in numbers if signal.getsignal(n) not in (signal.SIG_IGN, None)]
@@ -147,7 +147,7 @@ def _deferred_signals(collector: Collector) -> list[int]:
 
 
 class _Runner(contextlib.AbstractContextManager["_Runner"]):
-    """The threads, the bar and the pace of one run. However it ends, what is whole is saved."""
+    """The threads, progress bar and chunk lengths of a run. On exit it saves all that it can."""
 
     def __init__(self, collector: Collector, progress: bool | None) -> None:
         threads, (rank, count) = dealing.threads(collector), processes.rank_and_count()
@@ -188,7 +188,7 @@ class _Runner(contextlib.AbstractContextManager["_Runner"]):
             self._pass_on(self._signal)
 
     def results_so_far(self) -> list[TrialResults]:
-        """Those of the lanes that have ended, and of those that have begun."""
+        """The results of the lanes that have ended, and of those that have begun."""
         begun = (results for tile in self._active for results in tile.results_so_far())
         if not (found := [*self._collector.results(), *begun]):
             raise LookupError("No generation has ended.")
@@ -238,7 +238,7 @@ class _Runner(contextlib.AbstractContextManager["_Runner"]):
         return tiles, status.CALLBACK
 
     def _show_time(self, spent: float, available: float) -> None:
-        """Move the bar by that share of what is left of it, if nothing else measures the run."""
+        """If only time limits the run, advance the bar by the share of the time just spent."""
         if self._collector.groups[0].budget.is_open:
             self._bar.update((self._bar.total - self._bar.n) * spent / available)
 
