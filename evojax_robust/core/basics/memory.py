@@ -1,4 +1,4 @@
-"""How much memory this process may still take, and refusing beforehand what cannot fit."""
+"""Measuring the available memory, and refusing in advance what cannot fit in it."""
 
 import contextlib
 import gc
@@ -19,7 +19,7 @@ _PROCESS, _CGROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
 
 #: Fewer bytes than this are not worth asking the system about.
 _SMALL = 1e8
-#: Setting up a search holds about so many bytes for each coordinate: the bounds, steps and start.
+#: Setting up a search holds about this many bytes for each coordinate: the bounds, steps and start.
 _COORDINATE_BYTES = 48
 _COLLECTOR = threading.Lock()
 
@@ -39,7 +39,7 @@ class Room(NamedTuple):
 
 
 def on_host(whole: bool = False) -> Room:
-    """What the tightest limit leaves beside what this process holds; or the `whole` of it."""
+    """The host memory left under the tightest limit; with `whole`, that limit itself."""
     held = {} if whole else _held()
     rooms = [Room(math.inf, "on this machine")]
     with contextlib.suppress(AttributeError, ValueError, OSError):
@@ -62,7 +62,7 @@ def on_host(whole: bool = False) -> Room:
 
 
 def on_device(whole: bool = False) -> Room:
-    """What is free on the fullest device in use, or the `whole` of it; on CPU, as `on_host`."""
+    """The memory left on the fullest device in use; with `whole`, its limit. On CPU, `on_host`."""
     rooms = [
         Room(stats["bytes_limit"] - (0 if whole else stats.get("bytes_in_use", 0)), "on the device")
         for device in devices.in_use()
@@ -74,7 +74,7 @@ def on_device(whole: bool = False) -> Room:
 def require(
     needed: float, subject: str, remedy: str, where: Callable[[], Room] = on_device
 ) -> None:
-    """Refuse `subject` if it takes more bytes than there are."""
+    """Raise `TooLargeError` if `subject` needs more bytes than are free."""
     if needed > _SMALL and needed > (room := where()).free:
         raise TooLargeError(
             f"{subject} needs about {needed / 1e9:,.1f} GB of memory, and there are {room}. "
@@ -91,13 +91,13 @@ def require_population(name: str, members: int, layout: Any) -> None:
 
 
 def require_coordinates(count: int) -> None:
-    """Refuse a solution of so many numbers if a search for it could not even be set up."""
+    """Refuse a solution of `count` numbers if a search for it could not even be set up."""
     remedy = "Check the shapes in x0 and bounds, and search fewer."
     require(count * _COORDINATE_BYTES, f"A solution of {count:,} numbers", remedy, on_host)
 
 
 def program_bytes(program: jax.stages.Compiled) -> int:
-    """Those of a compiled program's buffers, which include the objective's; 0 if not known."""
+    """The size of a compiled program's buffers, including the objective's; 0 if unknown."""
     if (use := program.memory_analysis()) is None:
         return 0
     passed = use.argument_size_in_bytes + use.output_size_in_bytes - use.alias_size_in_bytes
@@ -111,7 +111,7 @@ def require_program(program: jax.stages.Compiled) -> None:
         "A generation, with its objective,",
         "Lower the population or the dimension; or, if it is the objective that needs so much, "
         "evaluate fewer members at once with batch_size.",
-        lambda: on_device(whole=True),  # what other trials hold now will be free by its turn
+        lambda: on_device(whole=True),  # other trials will have freed theirs before it runs
     )
 
 
@@ -124,7 +124,7 @@ def ran_out(error: BaseException) -> bool:
 
 @contextlib.contextmanager
 def without_collection() -> Iterator[None]:
-    """For making many lasting objects, which would set off walks through all of JAX's caches."""
+    """Pause garbage collection: making many objects would trigger scans of all JAX's caches."""
     with _COLLECTOR:  # or a thread could disable it just after another has enabled it for good
         was_enabled = gc.isenabled()
         gc.disable()
@@ -143,7 +143,7 @@ def _held() -> dict[str, int]:
 
 
 def _cgroup_limits() -> Iterator[int]:
-    """Those of this process's control group and of each above it, in versions 2 and 1.
+    """The memory limits of this process's cgroup and its ancestors, in cgroup v2 and v1.
 
     A container sees its own group as the root. A batch system such as Slurm limits a group
     between the root and the process's.

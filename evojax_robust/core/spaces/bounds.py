@@ -1,4 +1,4 @@
-"""The ways in which users give bounds, reduced to one."""
+"""Converting each accepted form of `bounds` to a `Box`."""
 
 import numbers
 import warnings
@@ -55,7 +55,7 @@ def as_box(bounds: Any) -> Box:
 
 
 def template(box: Box) -> PyTree:
-    """A solution of the structure, shape and dtype that `box` implies, for want of an x0."""
+    """A solution of the structure, shape and dtype that `box` implies, used without an x0."""
     if box.lower is None or box.upper is None:
         raise ValueError(
             "There is nowhere to start from: pass x0, or finite bounds on every coordinate."

@@ -1,7 +1,6 @@
-"""A pytree of variables, given as `bounds`, as a box of real coordinates; and the way back."""
+"""Encoding a pytree of variables, given as `bounds`, as a box of real coordinates, and decoding."""
 
 import dataclasses
-import math
 import numbers
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, Self
@@ -15,7 +14,7 @@ from evojax_robust.core.basics import memory, ordered
 from evojax_robust.core.basics.pytree import STATIC, is_iterable_leaf, is_traced, pytree_dataclass
 from evojax_robust.core.spaces import models
 from evojax_robust.core.spaces.bounds import Box
-from evojax_robust.core.spaces.layout import Layout, PyTree, as_solution, float_dtypes
+from evojax_robust.core.spaces.layout import Layout, PyTree, as_solution, float_dtypes, split
 from evojax_robust.core.spaces.variables import Choice, Integer, Real, Variable
 
 #: Stands for a leaf of x0 that has no bounds.
@@ -27,7 +26,7 @@ class CodedLayout(Layout):
     """The layout of a search space. `searched` describes the coordinates of each variable."""
 
     variables: tuple[Variable, ...] = dataclasses.field(metadata=STATIC)
-    is_plain: bool = dataclasses.field(metadata=STATIC)  # whether NumPy arrays give own values
+    is_plain: bool = dataclasses.field(metadata=STATIC)  # whether NumPy input gives own values
 
     def unflatten(self, flat: Any) -> PyTree:
         xp = np if isinstance(flat, np.ndarray) else jnp
@@ -47,27 +46,23 @@ class CodedLayout(Layout):
         return self._joined(_highest, steps)
 
     def coordinates(self, numbers: np.ndarray) -> np.ndarray:
-        parts = [np.ravel(v._encoded(np, part)) for v, part in self._split(numbers)]
+        pairs = zip(self.variables, split(numbers, self.variables), strict=True)
+        parts = [np.ravel(variable._encoded(np, part)) for variable, part in pairs]
         return np.concatenate(parts).astype(self.dtype)
 
     def solution(self, numbers: np.ndarray) -> PyTree:
+        parts = split(numbers, self.variables)
         values = [
             variable._own(part.astype(leaf.dtype) if isinstance(variable, Real) else part)
-            for leaf, (variable, part) in zip(self.searched, self._split(numbers), strict=True)
+            for leaf, variable, part in zip(self.searched, self.variables, parts, strict=True)
         ]
         return self._tree(values, numbers)
 
     def _joined(self, change: Callable[..., np.ndarray], flat: np.ndarray) -> np.ndarray:
-        pairs = zip(self.variables, self._parts(flat), strict=True)
-        parts = [change(v, part).reshape(*flat.shape[:-1], -1) for v, (_, part) in pairs]
+        """Apply `change` to each variable and its coordinates, and concatenate the results."""
+        pairs = zip(self.variables, split(flat, self.searched), strict=True)
+        parts = [change(variable, part).reshape(*flat.shape[:-1], -1) for variable, part in pairs]
         return np.concatenate(parts, axis=-1)
-
-    def _split(self, numbers: np.ndarray) -> Iterator[tuple[Variable, np.ndarray]]:
-        start = 0
-        for variable in self.variables:
-            stop = start + math.prod(variable.shape)
-            yield variable, numbers[..., start:stop].reshape(numbers.shape[:-1] + variable.shape)
-            start = stop
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -82,12 +77,12 @@ class Coded(NamedTuple):
 
     x: dict[int, Any]  # x0, or zeros
     box: Box
-    solution: PyTree  # with the structure of one, and its dicts in the order of `bounds`
+    solution: PyTree  # a placeholder for its structure, with dicts in the order of `bounds`
     variables: list[Variable]  # for each leaf
 
     @classmethod
     def of(cls, bounds: PyTree, x0: PyTree, is_population: bool, dtype: DTypeLike | None) -> Self:
-        """Check `bounds`, and that `x0` lies within them. A population leads with an axis."""
+        """Check `bounds`, and that `x0` lies within them. A population has a leading axis."""
         entries, structure = jax.tree.flatten_with_path(bounds, is_leaf=_is_entry)
         widest = max(float_dtypes(x0), key=lambda d: d.itemsize, default=float)
         flat = jax.dtypes.canonicalize_dtype(dtype or jnp.promote_types(widest, np.float32))
@@ -113,10 +108,10 @@ class Coded(NamedTuple):
         return cls(dict(enumerate(leaves)), Box(*sides), solution, variables)
 
     def layout(self, plain: Layout, is_plain: bool) -> CodedLayout:
-        """From that of `x`."""
+        """The layout of the search space, given `plain`, the layout of `self.x`."""
         parts = {field.name: getattr(plain, field.name) for field in dataclasses.fields(plain)}
         searched = tuple(self.variables[leaf.position] for leaf in plain.searched)
-        # Plain bounds are in the box alone, so that other ones compile nothing.
+        # Linear bounds are kept only in the box, so that changing them does not recompile.
         variables = tuple(
             Real(None, None, shape=v.shape) if isinstance(v, Real) and not v.log else v
             for v in searched
@@ -140,14 +135,11 @@ def is_space(bounds: Any) -> bool:
 
 
 def _is_entry(node: Any) -> bool:
-    """Whether a node of `bounds` is no container of further entries."""
+    """Whether a node of `bounds` is one entry, and not a container of entries."""
     if type(node) not in (list, tuple):
         return node is None or is_iterable_leaf(node)
-    return _are_pairs(node) or not any(map(_holds_entries, node))
-
-
-def _holds_entries(node: Any) -> bool:
-    return isinstance(node, Variable | Mapping | list | tuple)
+    is_nested = any(isinstance(item, Variable | Mapping | list | tuple) for item in node)
+    return _are_pairs(node) or not is_nested
 
 
 def _is_pair(node: Any) -> bool:
@@ -224,7 +216,7 @@ def _from_subtree(
 def _from_start(
     name: str, variable: Variable, value: Any, is_population: bool, dtype: np.dtype
 ) -> tuple[Variable, Any]:
-    """The variable in the shape of `value`, and the coordinates of that."""
+    """The variable, broadcast to the shape of `value`; and the coordinates of `value`."""
     memory.require_coordinates(getattr(value, "size", 1))
     is_choice = isinstance(variable, Choice)
     ndim = is_population + len(variable.shape)

@@ -17,7 +17,7 @@ from jax import Array
 from evojax_robust.core.numerics.random import indices
 from evojax_robust.core.spaces.variables import Choice, Integer, Variable
 
-#: At the least step sizes a sample changes at most this many variables, on average...
+#: At the minimum step sizes a sample changes at most this many variables, on average...
 _CHANGES = 0.5
 
 #: ...and each with at most this probability.
@@ -30,14 +30,14 @@ class Lattice(NamedTuple):
     is_discrete: Array  # and not fixed
     first: Array  # the centre of the lowest cell
     last: Array
-    tail: Array  # the least chance of a step to one neighbouring cell
+    tail: Array  # the minimum probability of a step to one neighbouring cell
     quantile: Array  # of the standard normal distribution, at that tail
     is_log: Array | None  # None if no integer is on a log scale
-    option: Array | None  # int32, which option it is the score of, or -1; None if none is
+    option: Array | None  # int32, the option that it scores, or -1; None if there are no scores
 
     @classmethod
     def of(cls, variables: Sequence[Variable], dtype: np.dtype) -> Self | None:
-        """None if every variable is real."""
+        """The lattice of `variables`, or None if none of them is discrete."""
         columns = zip(*map(_columns, variables), strict=True)
         first, last, is_log, option, neighbours = (np.concatenate(column) for column in columns)
         if not (is_discrete := first < last).any():
@@ -73,7 +73,7 @@ class Lattice(NamedTuple):
         return width
 
     def least_step(self, x: Array, mutation: str = "gaussian") -> Array:
-        """The step size with which a sample from the centre of a cell still leaves it at times."""
+        """The step size at which a sample moves one cell up or more with probability `tail`."""
         own = self._like(x)
         share = jnp.tan(np.pi * own.tail) if mutation == "cauchy" else 1 / own.quantile
         return self.width(x) / 2 * share

@@ -21,7 +21,7 @@ from evojax_robust.core.spaces.variables import Variable
 
 PyTree = Any
 
-#: In a batch of solutions, a leaf that is not searched is a read-only view above so many bytes.
+#: In a batch of solutions, an unsearched leaf of more bytes is a read-only view, not a copy.
 _MOST_COPIED = 1 << 24
 
 
@@ -37,8 +37,8 @@ class _Searched(NamedTuple):
 class Layout:
     """Where each leaf of a solution lies in the flat vector.
 
-    Floating-point leaves are searched. Beside a floating-point array, integer leaves are carried
-    along unchanged; without one they are taken for a start written without decimal points.
+    Floating-point leaves are searched. If there is a floating-point array, integer leaves stay
+    constant. Otherwise they are searched too, as reals that were written without a decimal point.
     """
 
     treedef: Any = dataclasses.field(metadata=STATIC)
@@ -52,13 +52,14 @@ class Layout:
     @classmethod
     def of(cls, solution: PyTree, dtype: DTypeLike | None = None) -> Self:
         """Describe `solution`; `dtype` overrides that of every searched leaf."""
-        leaves, treedef = jax.tree.flatten(as_solution(solution))
+        tree = as_solution(solution)
+        leaves, treedef = jax.tree.flatten(tree)
         if any(_is_kind(leaf, jnp.complexfloating) for leaf in leaves):
             raise TypeError("x0 is complex; pass its real and imaginary parts as real arrays.")
         if any(isinstance(leaf, Variable) for leaf in leaves):
             raise TypeError("x0 holds the variables of a search space: pass that as bounds=.")
         given = [jax.dtypes.canonicalize_dtype(d) for d in float_dtypes(leaves)]
-        is_setting = models.settings(as_solution(solution)) if given else [False] * len(leaves)
+        is_setting = models.settings(tree) if given else [False] * len(leaves)
         default = max(given, key=lambda d: d.itemsize, default=jax.dtypes.canonicalize_dtype(float))
         flat = np.dtype(dtype or (default if default.itemsize >= 4 else np.float32))
         searched, objects, arrays = [], [], {}
@@ -74,7 +75,7 @@ class Layout:
                 objects.append((position, leaf))
         scalars = {i for i, leaf in enumerate(leaves) if isinstance(leaf, int | float | np.generic)}
         scalars -= {position for position, _ in objects}
-        trees = treedef, ordered.structure(as_solution(solution))
+        trees = treedef, ordered.structure(tree)
         layout = cls(*trees, tuple(searched), flat, tuple(objects), frozenset(scalars), arrays)
         if layout.size == 0:
             raise ValueError(
@@ -102,11 +103,11 @@ class Layout:
     def unflatten(self, flat: Any) -> PyTree:
         """The solutions in `flat` [..., size]; every array leaf gains its leading axes."""
         xp: Any = np if isinstance(flat, np.ndarray) else jnp
-        if self._is_flat_vector and flat.dtype == self.dtype:  # most are, and this is called often
+        if self._is_flat_vector and flat.dtype == self.dtype:  # a shortcut for the common case
             return flat
         return self._tree([xp.asarray(part, leaf.dtype) for leaf, part in self._parts(flat)], flat)
 
-    # These four differ only in a `CodedLayout`, where a coordinate need not be a value.
+    # `CodedLayout` overrides these four, since its coordinates are not the values themselves.
 
     def numbers(self, flat: np.ndarray) -> np.ndarray:
         """The values at the coordinates `flat` [..., size], still as one vector."""
@@ -151,16 +152,12 @@ class Layout:
         return self.treedef.unflatten(map(parts.get, range(self.treedef.num_leaves)))
 
     def _parts(self, flat: Any) -> Iterator[tuple[_Searched, Any]]:
-        start = 0
-        for leaf in self.searched:
-            stop = start + math.prod(leaf.shape)
-            yield leaf, flat[..., start:stop].reshape(flat.shape[:-1] + leaf.shape)
-            start = stop
+        return zip(self.searched, split(flat, self.searched), strict=True)
 
     def spread(self, name: str, value: PyTree, missing: float = np.nan) -> Any:
         """One number for each coordinate, from a scalar, a flat vector or a (prefix) pytree.
 
-        `None` stands for `missing`. Known values come back as float64 NumPy, unrounded.
+        `None` stands for `missing`. Unless `value` is traced, the result is float64 NumPy.
         """
         if isinstance(value, float):
             return np.broadcast_to(value, self.size)
@@ -170,15 +167,16 @@ class Layout:
             filled = jax.tree.map(lambda v: missing if v is None else v, part, is_leaf=_is_none)
             return xp.asarray(filled, dtype)
 
-        def by_leaf(parts: Sequence[Any]) -> Any:
+        def by_leaf(tree: PyTree) -> Any:
+            parts = self.treedef.flatten_up_to(tree)
             wide = [xp.broadcast_to(array(parts[s.position]), s.shape) for s in self.searched]
             return xp.concatenate([part.ravel() for part in wide])
 
         template = self.treedef.unflatten([0] * self.treedef.num_leaves)
         readings = (
-            lambda: by_leaf(self.treedef.flatten_up_to(value)),
+            lambda: by_leaf(value),
             lambda: xp.broadcast_to(array(value), (self.size,)),
-            lambda: by_leaf(self.treedef.flatten_up_to(_broadcast_prefix(value, template))),
+            lambda: by_leaf(jax.tree.broadcast(value, template, is_leaf=_is_none)),
         )
         for reading in readings:
             try:
@@ -196,7 +194,7 @@ class Layout:
         )
 
     def _warn_of_the_order(self, name: str, vector: np.ndarray) -> None:
-        """A flat vector was given, which the user may have listed as the dicts were written."""
+        """Warn that a flat vector is read in sorted key order, not in the order of the dicts."""
         if len(np.unique(vector)) > 1:
             warnings.warn(
                 f"{name} is a flat vector, which is read with the keys of the solution's dicts "
@@ -223,13 +221,13 @@ class Layout:
 
     @property
     def key_paths(self) -> list[Any]:
-        """Those of the searched leaves."""
+        """The key path of each searched leaf."""
         template = self.treedef.unflatten([0] * self.treedef.num_leaves)
         paths = [path for path, _ in jax.tree.leaves_with_path(template)]
         return [paths[leaf.position] for leaf in self.searched]
 
     def names(self) -> list[str]:
-        """That of each searched leaf, such as "model.depth"."""
+        """The name of each searched leaf, such as "model.depth"."""
         return [jax.tree_util.keystr(p, simple=True, separator=".") or "x" for p in self.key_paths]
 
     def describe(self, coordinate: int) -> str:
@@ -240,6 +238,15 @@ class Layout:
                 return "x" + jax.tree_util.keystr(path) + (str(index) if index else "")
             coordinate -= math.prod(shape)
         raise IndexError(coordinate)
+
+
+def split(flat: Any, leaves: Sequence[_Searched | Variable]) -> Iterator[Any]:
+    """Cut the last axis of `flat` into consecutive parts, one in the shape of each of `leaves`."""
+    start = 0
+    for leaf in leaves:
+        stop = start + math.prod(leaf.shape)
+        yield flat[..., start:stop].reshape(flat.shape[:-1] + leaf.shape)
+        start = stop
 
 
 def as_solution(tree: PyTree) -> PyTree:
@@ -279,10 +286,3 @@ def _is_kind(leaf: Any, kind: Any) -> bool:
 
 def _is_none(node: Any) -> bool:
     return node is None
-
-
-def _broadcast_prefix(prefix: PyTree, template: PyTree) -> PyTree:
-    def fill(value: Any, subtree: PyTree) -> PyTree:
-        return jax.tree.map(lambda _: value, subtree)
-
-    return jax.tree.map(fill, prefix, template, is_leaf=_is_none)

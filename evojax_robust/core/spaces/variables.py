@@ -1,7 +1,7 @@
 """Real, integer and categorical variables, and the real coordinates that stand for them.
 
-A value has three forms. Its *coordinates* are what a strategy searches. Its *number* is what traced
-code and datasets get: for an option that is no number, its index. Its *own* form is the user's.
+A value has three forms. A strategy searches its *coordinates*. Traced code and datasets get its
+*number*, which for a non-numeric option is its index. Its *own* form is the user's Python object.
 """
 
 import abc
@@ -10,9 +10,8 @@ import dataclasses
 import functools
 import math
 import numbers
-import types
 import warnings
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -20,6 +19,7 @@ import numpy as np
 
 from evojax_robust.core.basics import checks, memory
 from evojax_robust.core.basics.pytree import is_traced
+from evojax_robust.core.spaces.objects import are_equal, contains, duplicates, kind_of
 
 #: Each option is a coordinate of its own, so no search could use more than this.
 _MOST_OPTIONS = 10**6
@@ -32,7 +32,7 @@ class Variable(abc.ABC):
 
     @property
     def _scores(self) -> int:
-        """The length of the axis that its coordinates have beyond `shape`; 0 if there is none."""
+        """How many one-hot coordinates encode each value; 0 if a single coordinate does."""
         return 0
 
     @abc.abstractmethod
@@ -49,7 +49,7 @@ class Variable(abc.ABC):
 
     @abc.abstractmethod
     def _number(self, name: str, value: Any, ndim: int) -> np.ndarray:
-        """The numbers of the user's values, which should have `ndim` axes; or an error."""
+        """Check the user's values, which should have `ndim` axes, and convert them to numbers."""
 
     @abc.abstractmethod
     def _own(self, number: np.ndarray) -> Any:
@@ -103,14 +103,15 @@ class _Range(Variable):
         return np.clip(number.astype(float), *self._ends())
 
     def _holds(self, number: np.ndarray) -> np.ndarray:
-        coarse = number.dtype if number.dtype == np.float32 else float  # it may be on a bound
+        # Round the bounds like the value, or a float32 value on a bound could fall outside.
+        coarse = number.dtype if number.dtype == np.float32 else float
         with np.errstate(over="ignore"):
             low, high = (side.astype(coarse) for side in self._ends())
         return np.isfinite(number) & (low <= number) & (number <= high)
 
 
 class Real(_Range):
-    """A real variable in `bounds`, from `low` to `high`. A plain pair in a dict means the same.
+    """A real variable for `bounds`, from `low` to `high`. In a dict, `(low, high)` means the same.
 
     >>> import evojax_robust as er
     >>> space = {"rate": er.Real(1e-6, 1, log=True), "decay": (0, 1)}
@@ -121,8 +122,8 @@ class Real(_Range):
 
     Args:
         low, high: Numbers or arrays; both ends are included. `None` leaves a side open.
-        log: Search its logarithm, so that every order of magnitude counts alike.
-        shape: That of an array of such variables; by default that of `x0`, or of the sides.
+        log: Search on a log scale, so that every order of magnitude gets equal weight.
+        shape: Makes it an array of variables. Defaults to the shape of `x0`, or of the bounds.
     """
 
     def _box(self) -> tuple[np.ndarray, np.ndarray]:
@@ -142,10 +143,10 @@ class Real(_Range):
 
 
 class Integer(_Range):
-    """An integer variable in `bounds`, from `low` to `high`, with the arguments of `Real`.
+    """An integer variable for `bounds`, from `low` to `high`. It takes the arguments of `Real`.
 
-    Both ends are included, and each integer has an equal share of the range or, with `log`, a share
-    in inverse proportion to itself.
+    Both ends are included. Each integer gets an equal share of the search range or, with `log`,
+    a share that is inversely proportional to its value.
     """
 
     def __post_init__(self) -> None:
@@ -182,14 +183,14 @@ class Integer(_Range):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Choice(Variable):
-    """One of some options, which have no order, as a variable in `bounds`.
+    """A categorical variable for `bounds`: one of several unordered options.
 
-    With `jit=False`, and in `x0` and results, it is the option itself. Under `jit`, and from `ask`,
-    it is the option if all of them are unequal numbers, and otherwise its index.
+    With `jit=False`, and in `x0` and results, its value is the option itself. Under `jit` and from
+    `ask`, it is the option if all options are distinct numbers, and otherwise the option's index.
 
     Args:
-        options: A list of any objects, none of them twice. 1, 1.0 and True count as different.
-        shape: That of an array of such variables.
+        options: A list of any objects, without duplicates. 1, 1.0 and True count as different.
+        shape: Makes it an array of variables, each with these options.
     """
 
     options: Sequence[Any]
@@ -206,13 +207,10 @@ class Choice(Variable):
         if not options:
             raise ValueError("options is empty: give Choice at least one.")
         memory.require_coordinates(math.prod(self.shape) * max(self._scores, 1))
-        earlier: dict[Hashable, list[Any]] = {}
+        if repeated := duplicates(options):
+            raise ValueError(f"options has {repeated[0]!r:.80} twice: give Choice each one once.")
         for option in options:
-            alike = earlier.setdefault(_bucket(option), [])
-            if any(_is_same(option, other) for other in alike):
-                raise ValueError(f"options has {option!r:.80} twice: give Choice each one once.")
-            alike.append(option)
-            if _holds_variable(option, set()):
+            if contains(option, Variable, set()):
                 raise ValueError(
                     f"The option {option!r:.80} holds a variable, which would not be searched. "
                     "Put the variable in bounds beside the Choice, and ignore it for the other "
@@ -222,7 +220,7 @@ class Choice(Variable):
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Choice) or self._kinds != other._kinds:
             return False
-        return all(map(_is_same, self.options, other.options))
+        return all(map(are_equal, self.options, other.options))
 
     def __hash__(self) -> int:
         return hash(self._kinds)
@@ -258,8 +256,8 @@ class Choice(Variable):
 
     def _decoded(self, xp: Any, coordinates: Any) -> Any:
         index = xp.argmax(coordinates, -1) if self._scores else (coordinates > 0.5).astype(int)
-        table = self._table
-        return xp.asarray(table if xp is np else self._traced_table(coordinates.dtype))[index]
+        table = self._table if xp is np else self._traced_table(coordinates.dtype)
+        return xp.asarray(table)[index]
 
     def _traced_table(self, dtype: np.dtype) -> np.ndarray:
         """`_table` for JAX. Beyond 32 bits integers become reals, unless that would round them."""
@@ -301,68 +299,21 @@ class Choice(Variable):
         return (np.array(self.options) if is_alike else np.fromiter(self.options, object))[index]
 
     def _index(self, value: Any) -> int | None:
-        """That of the option that equals `value`; among several, of the one of its kind."""
-        equal = [i for i, option in enumerate(self.options) if _is_same(value, option)]
-        return min(equal, key=lambda i: _kind(self.options[i]) != _kind(value), default=None)
+        """The index of the option that equals `value`, preferring one of the same kind."""
+        equal = [i for i, option in enumerate(self.options) if are_equal(value, option)]
+        return min(equal, key=lambda i: kind_of(self.options[i]) != kind_of(value), default=None)
 
     def _nearest(self, xp: Any, number: Any) -> Any:
         table, number = self._table.astype(float), number.astype(float)
         with np.errstate(invalid="ignore"):
             gaps = xp.abs(_along_last(xp, number, table))
-        # An infinite option is NaN from itself, and the option NaN is NaN from everything.
+        # The gap is NaN between an infinity and itself, and between NaN and anything.
         are_alike = _along_last(xp, xp.isnan(number).astype(float), np.isnan(table)) == 0
         return xp.argmin(xp.where(are_alike, xp.nan_to_num(gaps), np.inf), -1)
 
 
-def _kind(option: Any) -> Any:
-    """What tells equal options apart: to many libraries 1, 1.0 and True mean different things."""
-    if isinstance(option, list | tuple):
-        return tuple(map(_kind, option))
-    if isinstance(option, Mapping):
-        return frozenset((key, _kind(value)) for key, value in option.items())
-    if isinstance(option, bool | int | float):
-        return "b" if isinstance(option, bool) else "i" if isinstance(option, int) else "f"
-    return getattr(getattr(option, "dtype", None), "kind", "").replace("u", "i").strip("US")
-
-
-def _bucket(option: Any) -> Hashable:
-    """Equal for two options that are the same, so that not every pair has to be compared."""
-    try:
-        return _kind(option), hash(option)
-    except TypeError:
-        return _kind(option)
-
-
-def _holds_variable(option: Any, seen: set[int]) -> bool:
-    if isinstance(option, Variable):
-        return True
-    if id(option) in seen or isinstance(option, type | types.ModuleType | str | numbers.Number):
-        return False
-    seen.add(id(option))
-    if isinstance(option, functools.partial):
-        parts: Any = option.args, option.keywords
-    elif isinstance(option, Mapping):
-        parts = option.values()
-    elif isinstance(option, list | tuple | set | frozenset):
-        parts = option
-    else:
-        parts = [getattr(option, "__dict__", None)]
-    return any(_holds_variable(part, seen) for part in parts if part is not None)
-
-
-def _is_same(first: Any, second: Any) -> bool:
-    if first is second:
-        return True
-    if hasattr(first, "shape") or hasattr(second, "shape"):
-        return np.array_equal(first, second)
-    try:
-        return bool(first == second)
-    except ValueError:  # they hold arrays
-        return False
-
-
 def _along_last(xp: Any, values: Any, table: np.ndarray) -> Any:
-    """Each of `values` less each entry of `table`, along a new last axis."""
+    """Each of `values` minus each entry of `table`, along a new last axis."""
     values = values[..., None]
     return values - xp.asarray(table, values.dtype).reshape((1,) * (values.ndim - 1) + (-1,))
 
