@@ -1,8 +1,9 @@
-"""The diversity indices of Yamamura 2016, §3.2."""
+"""How much the members of a population differ: in position, in fitness and in step size."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -19,7 +20,10 @@ class Diversity(NamedTuple):
 def diversity(
     points: ArrayLike, fitness: ArrayLike, *, where: ArrayLike | None = None
 ) -> Diversity:
-    """r_s and r_f of `points` [members, n]; `where` may pick the members that count."""
+    """The diversity indices r_s and r_f (Yamamura 2016, §3.2) of `points` [members, n].
+
+    `where` is an optional boolean mask of the members to include.
+    """
     x = as_points(points)
     mask, values = as_mask(where, x)[0], per_member("fitness", fitness, x).astype(x.dtype)
     centred = deviations(x, mask)
@@ -32,3 +36,19 @@ def _deviation(values: Array, mask: Array) -> Array:
     centred = deviations(values[:, None], mask)
     unit, count = extent(centred), jnp.maximum(jnp.sum(mask), 1).astype(values.dtype)
     return unit[0, 0] * jnp.sqrt(jnp.sum((centred / unit) ** 2) / count)
+
+
+class StepSizeStatistics(NamedTuple):
+    """Step sizes span many orders of magnitude, so they are summarised on a log scale."""
+
+    mean: Array  # geometric
+    minimum: Array
+    maximum: Array
+    spread: Array  # the standard deviation of their log₁₀
+
+
+def step_size_statistics(step_sizes: ArrayLike) -> StepSizeStatistics:
+    """The geometric mean, extremes and log-scale spread of step sizes, over all axes."""
+    steps = jnp.asarray(step_sizes) * 1.0
+    logs = jnp.log10(jnp.maximum(steps, np.finfo(steps.dtype).tiny))
+    return StepSizeStatistics(10 ** jnp.mean(logs), steps.min(), steps.max(), jnp.std(logs))

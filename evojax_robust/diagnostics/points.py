@@ -28,7 +28,7 @@ def as_mask(where: ArrayLike | None, x: Array) -> tuple[Array, Array]:
 
 
 def deviations(x: Array, mask: Array) -> Array:
-    """The rows of `x` less their mean; zero for those that do not count."""
+    """The rows of `x` minus their mean; zero for the rows that `mask` excludes."""
     # Measured from one member first: exactly zero where all agree, which x - mean is not.
     relative = jnp.where(mask[:, None], x - x[jnp.argmax(mask)][None], 0)
     mean = jnp.sum(relative, axis=0, keepdims=True) / jnp.maximum(jnp.sum(mask), 1).astype(x.dtype)

@@ -21,11 +21,11 @@ def effective_fitness(
     """The mean of `objective(x + Δ)` for a normal Δ (eq. 9), by quasi-Monte Carlo.
 
     Args:
-        objective: A deterministic function or `Problem`. It is called outside its bounds too.
+        objective: A deterministic function or `Problem`. It may be called outside its bounds.
         x: One solution.
         sigma: The standard deviation of Δ: a number, a vector or a pytree, with 0 for an exact
             coordinate.
-        samples: How many values of Δ, rounded up to a power of two; the same at every call.
+        samples: The number of draws of Δ, rounded up to a power of two. Every call uses the same.
     """
     from scipy.stats import norm, qmc
 
@@ -42,15 +42,16 @@ def effective_fitness(
 
 
 def reduction_factor(half_width: ArrayLike, sigma: ArrayLike, offset: ArrayLike = 0.0) -> Array:
-    """The share of a box-shaped peak's height that normal errors leave (Tsutsui, eq. 15).
+    """The share of a box-shaped peak's height that remains under normal errors (Tsutsui, eq. 15).
 
     >>> round(float(reduction_factor([1 / 32, 1 / 32], 0.052)), 3)
     0.204
 
     Args:
-        half_width: Of the peak, for each coordinate.
-        sigma: Their standard deviation, or one for each coordinate; 0 is allowed.
-        offset: From the peak's centre. Times the height, this is the effective fitness of eq. 14.
+        half_width: Half the peak's width, for each coordinate.
+        sigma: The errors' standard deviation, or one for each coordinate; 0 is allowed.
+        offset: The position relative to the peak's centre. The result times the peak's height is
+            the effective fitness there (eq. 14).
     """
     checks.positive("half_width", half_width)
     checks.non_negative("sigma", sigma)

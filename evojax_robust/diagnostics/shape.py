@@ -27,7 +27,8 @@ def hotelling_t2(points: ArrayLike, *, where: ArrayLike | None = None) -> Array:
     """Each member's squared Mahalanobis distance from the mean of `points` [members, n].
 
     The covariance is the unbiased one, inverted within the subspace that the population spans:
-    the values sum to (members - 1) times its rank. `where` may pick the members that count.
+    the values sum to (members - 1) times its rank.
+    `where` is an optional boolean mask of the members to include.
     """
     x = as_points(points)
     mask, count = as_mask(where, x)
@@ -56,10 +57,10 @@ def hotelling_t2_of_mean(points: ArrayLike, centre: ArrayLike) -> Array:
 def pca(
     points: ArrayLike, matrix: str = "covariance", *, where: ArrayLike | None = None
 ) -> Components:
-    """The scores and explained variance ratios of `points` [members, n].
+    """Principal component analysis of `points` [members, n]: scores and explained variance.
 
     `matrix` is "covariance" or "correlation". Each component's largest loading is positive.
-    `where` may pick the members that count.
+    `where` is an optional boolean mask of the members to include.
     """
     checks.choice("matrix", matrix, ("covariance", "correlation"))
     x = as_points(points)

@@ -18,9 +18,9 @@ from evojax_robust.problems.classic import (
     schwefel_2_26,
     sphere,
     step,
+    twenty_five_peaks,
 )
 from evojax_robust.problems.episodes import rollout
-from evojax_robust.problems.peaks import twenty_five_peaks
 from evojax_robust.problems.pendulum import pendulum, pendulum_gain
 from evojax_robust.problems.robots.grasp import grasp
 from evojax_robust.problems.robots.navigation import khepera, khepera_growing

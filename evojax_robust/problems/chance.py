@@ -22,10 +22,10 @@ _VERTEX = _TIP + math.log(1 / _TIP_FEASIBILITY - 1) / math.sin(_HALF_ANGLE)
 
 
 def cone_sphere(dim: int = 2) -> Problem:
-    """The sphere with noise, feasible with a probability that rises into a cone (eq. 4.17 to 4.20).
+    """A noisy sphere whose probability of being feasible is high inside a cone (eq. 4.17 to 4.20).
 
     It returns `(value, feasible)`. For a required feasibility of 0.7 the optimum is the cone's tip,
-    (10.24, 0, ..., 0), and the noise has 0.3 times the value there as its standard deviation.
+    (10.24, 0, ..., 0), and the standard deviation of the noise is 0.3 times the value there.
     """
     return _cone("cone_sphere", formulas.sphere, dim, _TIP**2)
 

@@ -1,7 +1,8 @@
-"""The eleven test problems of Matsumura 2002, Table 4.2, and four more. Every minimum is 0."""
+"""The eleven test problems of Matsumura 2002, Table 4.2, and five more."""
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 
 import jax
@@ -101,9 +102,9 @@ def ellipsoid(dim: int) -> Problem:
 
 
 def schwefel_2_26(dim: int) -> Problem:
-    """Σ 418.98... - xᵢ sin √|xᵢ| on [-500, 500]: f8 of Yao, Liu and Lin 1999, raised to 0.
+    """Σ 418.98... - xᵢ sin √|xᵢ| on [-500, 500]: f8 of Yao, Liu and Lin 1999, with minimum 0.
 
-    The optimum is at (420.97, ..., 420.97). Beyond the box the printed formula has ever deeper
+    The optimum is at (420.97, ..., 420.97). Outside the box the published formula has ever deeper
     valleys. There the function is folded back and penalised, as in CEC 2015, so that a shifted
     or rotated version keeps its optimum.
     """
@@ -123,5 +124,22 @@ def noisy_quartic(dim: int) -> Problem:
 
 
 def gaussian_peak(dim: int) -> Problem:
-    """3.1 (1 - exp(-Σ xᵢ² / 8)) on [-6, 6]: eq. 13 of Yu and Takagi, raised to a minimum of 0."""
+    """3.1 (1 - exp(-Σ xᵢ² / 8)) on [-6, 6]: eq. 13 of Yu and Takagi, offset to a minimum of 0."""
     return on_cube(formulas.gaussian_peak, dim, 6.0)
+
+
+def twenty_five_peaks() -> Problem:
+    """Five by five peaks on the unit square, negated so that they are minima (Tsutsui, eq. 17).
+
+    Peak (i, j) is near (0.2 i - 0.1, 0.2 j - 0.1). The highest, (1, 1), has height 1 and is sharp.
+    The third row and column are broad, so (3, 3), of height 0.67, is the most robust.
+    """
+    box = Box(np.zeros(2), np.ones(2))
+    return Problem(_depth, box, name="twenty_five_peaks", optimum=np.full(2, 0.1), minimum=-1.0)
+
+
+def _depth(x: ArrayLike) -> Array:
+    x = as_vector("twenty_five_peaks", x, 2)
+    wave = jnp.sin(5 * math.pi * x)
+    wave = jnp.where((x > 0.4) & (x <= 0.6), wave, wave**6)
+    return -jnp.prod(jnp.exp(-jnp.abs(x - 0.1) / 2) * wave)

@@ -36,12 +36,12 @@ def rollout(
             or `terminated, truncated` in place of `done`.
         env_params: By default `env.default_params`.
         x0: The parameters to start from.
-        episodes: How many make one observation.
-        steps: The most steps of an episode; by default `env_params.max_steps_in_episode`. An
-            episode that is done earns nothing more, and the loop ends when all are.
+        episodes: The number of episodes that one evaluation averages over.
+        steps: The maximum length of an episode; by default `env_params.max_steps_in_episode`.
+            An episode earns no reward after it is done, and the loop ends once all are done.
         same_episodes: Give every member of a generation the same episodes, so that luck does not
             decide their ranks.
-        memory: The first state of a recurrent policy, which is then called as
+        memory: The initial state of a recurrent policy, which is then called as
             `policy(params, observation, memory)` and returns `(action, memory)`.
     """
     if not callable(policy):
@@ -63,7 +63,7 @@ def rollout(
 
 
 class Moment(NamedTuple):
-    """An episode between two steps."""
+    """The state of an episode between two steps."""
 
     observation: Any
     state: Any
@@ -84,7 +84,7 @@ class Episodes:
     steps: int
     memory: PyTree
 
-    #: Even a plain call traces the policy, so only `first_action` can be compared with one.
+    #: Even an eager call traces the policy, so only `first_action` can be checked against one.
     always_traced = True
 
     def __call__(self, params: PyTree, key: Array) -> Array:
@@ -97,7 +97,7 @@ class Episodes:
         return -jnp.mean(jax.vmap(total)(jax.random.split(key, self.episodes)))
 
     def trace(self, params: PyTree, key: Array) -> Moment:
-        """One episode at every step; what follows its first `done` means nothing."""
+        """The state of one episode at every step. Ignore the steps after its first `done`."""
 
         def step(moment: Moment, _: None) -> tuple[Moment, Moment]:
             return self._step(params, key, moment), moment
@@ -117,7 +117,7 @@ class Episodes:
     def _begin(self, params: PyTree, key: Array) -> Moment:
         observation, state = self.env.reset(key, self.env_params)
         first = Moment(observation, state, self.memory, 0.0, jnp.int32(0), jnp.zeros((), bool))
-        # An environment may begin in narrower types than it goes on in.
+        # `reset` may return narrower dtypes than `step`, and a loop needs them to be equal.
         later = jax.eval_shape(lambda: self._step(params, key, first))
         return jax.tree.map(lambda now, then: _cast(now, then.dtype), first, later)
 

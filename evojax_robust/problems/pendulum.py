@@ -74,9 +74,9 @@ def _episode(x: ArrayLike, key: Array) -> tuple[Array, Array]:
 
 
 def _motion(state: Four, force: Array) -> Four:
-    """Eq. B.2, but for its misprint: a push on the cart turns the pendulum the other way."""
+    """Eq. B.2, with its misprint corrected: a push on the cart turns the pendulum the other way."""
     _, angle, speed, spin = state
-    sine, cosine = _sine_and_cosine(jnp.clip(angle, -math.pi / 2, math.pi / 2))  # lost beyond
+    sine, cosine = _sine_and_cosine(jnp.clip(angle, -math.pi / 2, math.pi / 2))  # fallen beyond
     pull = _BOB * _LENGTH * spin**2 * sine
     push = (force + pull - _BOB * _GRAVITY * sine * cosine) / (_CART + _BOB * sine**2)
     return speed, spin, push, (_GRAVITY * sine - push * cosine) / _LENGTH

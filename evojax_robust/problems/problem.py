@@ -1,4 +1,4 @@
-"""An objective together with where to search."""
+"""An objective together with its search space."""
 
 import dataclasses
 from collections.abc import Callable
@@ -20,16 +20,16 @@ class Problem:
 
     Attributes:
         fn: Maps one solution to a scalar: `fn(x)`, or `fn(x, key)` if stochastic. It may return
-            `(value, feasible)` instead, with a boolean that says whether the value counts.
+            `(value, feasible)` instead, where `feasible` is False if the value is not valid.
         bounds: As in `minimize`.
         x0: A starting point or `Population`.
         stochastic: Whether `fn` takes a JAX key, and gives a different value for each.
         name: A label for tables and plots; by default the function's name.
         optimum: The best solution, if it is known.
-        minimum: The lowest value, noise aside, if it is known.
+        minimum: The lowest value without noise, if it is known.
         vectorized: Whether `fn` takes a batch, with a leading axis on every array and on the key,
             and returns a value for each row. With `jit=False` that saves a call for each point.
-        common_noise: Whether all the members of a generation are observed with the same key.
+        common_noise: Whether all the members of a generation are evaluated with the same key.
         inequality, equality: Constraints `g(x) <= 0` and `h(x) = 0`, for `Constrained`.
         true_value: Maps a solution to its value without noise, if that is known.
         true_feasibility: Maps a solution to its probability of being feasible, if that is known.
@@ -39,15 +39,16 @@ class Problem:
     bounds: Any = None
     x0: PyTree = None
     stochastic: bool = False
-    name: str = dataclasses.field(default="", kw_only=True)
-    optimum: PyTree = dataclasses.field(default=None, kw_only=True)
-    minimum: float | None = dataclasses.field(default=None, kw_only=True)
-    vectorized: bool = dataclasses.field(default=False, kw_only=True)
-    common_noise: bool = dataclasses.field(default=False, kw_only=True)
-    inequality: Callable[[Any], Any] | None = dataclasses.field(default=None, kw_only=True)
-    equality: Callable[[Any], Any] | None = dataclasses.field(default=None, kw_only=True)
-    true_value: Callable[[Any], Any] | None = dataclasses.field(default=None, kw_only=True)
-    true_feasibility: Callable[[Any], Any] | None = dataclasses.field(default=None, kw_only=True)
+    _: dataclasses.KW_ONLY
+    name: str = ""
+    optimum: PyTree = None
+    minimum: float | None = None
+    vectorized: bool = False
+    common_noise: bool = False
+    inequality: Callable[[Any], Any] | None = None
+    equality: Callable[[Any], Any] | None = None
+    true_value: Callable[[Any], Any] | None = None
+    true_feasibility: Callable[[Any], Any] | None = None
 
     def __post_init__(self) -> None:
         if not callable(self.fn):
@@ -74,7 +75,7 @@ class Problem:
 class Levelled:
     """A stochastic `fn` with a noise level that the engine passes as data.
 
-    So problems that differ in nothing else share their compiled code.
+    Problems that differ only in that level can then share their compiled code.
     """
 
     function: Callable[[Any, PyTree, Array], Any]

@@ -19,14 +19,14 @@ from evojax_robust.problems.problem import COMPANIONS, Levelled, Problem
 
 
 def shifted(problem: Problem, offset: PyTree = None, *, seed: int = 0) -> Problem:
-    """`f(x - offset)`, within the same bounds.
+    """A shifted version of a problem: `f(x - offset)`, within the same bounds.
 
     Args:
         problem: The problem to shift.
         offset: A number, a vector or a pytree. By default it is drawn from `seed`, so that a
-            known optimum lands uniformly in the middle 80% of the box; failing a known optimum
-            or a side of the box, uniformly within the default first step size.
-        seed: Picks the instance.
+            known optimum lands uniformly in the middle 80% of the box. If the optimum is unknown
+            or the box is open, it is uniform within the default initial step size.
+        seed: The seed of the random offset.
     """
     space, optimum = _geometry(problem)
     if offset is not None:

@@ -6,7 +6,7 @@ import io
 import os
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -52,7 +52,8 @@ def find(source: Path, names: list[str]) -> list[File]:
         raise FileNotFoundError(f"data must be a folder or a zip, but {source} does not exist.")
     missing, unreadable = names, ""
     archives = [] if source.is_dir() else [File(source, source.read_bytes)]
-    files = list(_walk(source))
+    paths = (Path(parent, name) for parent, _, listed in os.walk(source) for name in listed)
+    files = [File(path, path.read_bytes) for path in paths]
     for _ in range(_NESTING + 1):
         for archive in archives:
             try:
@@ -76,13 +77,6 @@ def find(source: Path, names: list[str]) -> list[File]:
         f"{source} lacks {', '.join(missing)}.{unreadable} data must be the organisers' folder or "
         "zip, with the files of one function side by side."
     )
-
-
-def _walk(folder: Path) -> Iterator[File]:
-    for parent, _, names in os.walk(folder):
-        for name in names:
-            path = Path(parent, name)
-            yield File(path, path.read_bytes)
 
 
 def _members(archive: File) -> list[File]:

@@ -35,10 +35,10 @@ def cec2015(
     disagree, this follows the program.
 
     Args:
-        function: Which one, from 1 to 15.
-        dim: 10, 30, 50 or 100 with `data`; a generated instance can have most others.
-        data: The organisers' folder or zip, which is not shipped. Without it the instance is
-            generated and named so, and its results are not comparable with published ones.
+        function: The function's number, from 1 to 15.
+        dim: 10, 30, 50 or 100 with `data`; a generated instance allows most dimensions.
+        data: The organisers' folder or zip, which is not shipped. Without it a random instance
+            is generated, marked in its name, whose results are not comparable with published ones.
         seed: Picks the generated instance; it has no effect with `data`.
         offset: Whether the minimum is 100 * function, as published. If not it is 0: the value is
             the error, and a small error keeps its precision.
@@ -65,8 +65,7 @@ def cec2015(
 def _check(function: int, dim: int, data: object, offset: object) -> None:
     if function not in RECIPES:
         raise ValueError(f"function must be a whole number from 1 to 15, got {function}.")
-    if not isinstance(offset, bool | np.bool_):
-        raise TypeError(f"offset must be True or False, got {offset!r}.")
+    checks.flag("offset", offset)
     if not isinstance(data, str | os.PathLike | None) or data == "":
         raise TypeError(f"data must be the path of a folder or a zip, or None, got {data!r:.80}.")
     if data is not None and dim not in (10, 30, 50, 100):
@@ -83,7 +82,7 @@ def _check(function: int, dim: int, data: object, offset: object) -> None:
 
 
 def _error(function: int, instance: instances.Instance) -> Callable[[Array], Array]:
-    """The function less its offset. Permutations and scales are folded into the matrices."""
+    """The function without its offset. Permutations and scales are folded into the matrices."""
     recipe, dim = RECIPES[function], instance.shifts.shape[1]
     matrices = instance.matrices.copy()
     if function == 9:  # alone in the suite, its first component is not rotated
@@ -119,8 +118,8 @@ def _value(component: Component, z: Array) -> Array:
 def _weights(recipe: Recipe, dim: int, squares: Array) -> Array:
     """exp(-d / 2 dim σ²) / √d for the squared distances d, up to a common factor.
 
-    At a centre only its component counts. So far outside the box that all the weights underflow
-    in the organisers' program, they are equal.
+    At a component's centre only that component counts. Far outside the box, where all the weights
+    underflow in the organisers' program, they are all equal.
     """
     widths = 2.0 * dim * np.square(recipe.sigmas)
     reach = widths * (_UNDERFLOW - np.log(widths * _UNDERFLOW) / 2)

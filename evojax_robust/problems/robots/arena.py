@@ -43,12 +43,11 @@ class Arena:
     sensor_noise: float
     motor_noise: float
     guided: bool
-    dtype: Any = np.float32
 
     def reset(self, key: Array, _: None) -> tuple[Array, Pose]:
         """At the start, facing any way."""
-        x, y, time = (jnp.asarray(value, self.dtype) for value in (*START, 0))
-        pose = Pose(x, y, jax.random.uniform(key, (), self.dtype, -math.pi, math.pi), time)
+        x, y, time = (jnp.asarray(value, np.float32) for value in (*START, 0))
+        pose = Pose(x, y, jax.random.uniform(key, (), np.float32, -math.pi, math.pi), time)
         return sense(pose) + self.sensor_noise * self._noise(key)[:10], pose
 
     def step(self, key: Array, pose: Pose, action: Array, _: None) -> tuple[Any, ...]:
@@ -65,7 +64,7 @@ class Arena:
     def _noise(self, key: Array) -> Array:
         block, one = jnp.arange(3, dtype=jnp.uint32), jnp.uint32(1)
         words = jnp.concatenate(philox(Random.from_key(key).key, (block, one, one, one)))
-        return samplers.normal(words).astype(self.dtype)
+        return samplers.normal(words).astype(np.float32)
 
 
 def drive(pose: Pose, left: Array, right: Array) -> Pose:

@@ -29,7 +29,7 @@ class Grip(NamedTuple):
 
 
 def grasp() -> Problem:
-    """Place three fingers, and choose how they squeeze, so that the grasp bears the largest shake.
+    """Place three fingers, and choose how they squeeze, so that the grasp best resists slipping.
 
     The twelve genes are the contacts' angles and heights, the internal forces between each pair of
     fingers, and their stiffnesses. The value is minus the displacement, in mm, at which the first

@@ -1,8 +1,6 @@
 """Neural controllers that must drive a Khepera to a light (Matsumura 2002, §5.4 and §6.4)."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -37,14 +35,16 @@ def khepera(
 
     Args:
         sensor_noise: The standard deviation of the noise in each reading, which lies in [0, 1].
-        motor_noise: That added to each motor command, which lies in [-10, 8].
-        episodes: How many make one observation.
+        motor_noise: The same for each motor command, which lies in [-10, 8].
+        episodes: The number of episodes that one evaluation averages over.
         steps: The length of an episode.
-        guided: Rank the robots that never arrive by how near they end, with values in (-1, 0).
+        guided: Rank the robots that never arrive by their final distance, with values in (-1, 0).
     """
     box = Box(np.full(_CTRNN_GENES, -_GENE), np.full(_CTRNN_GENES, _GENE))
-    options = {"episodes": episodes, "memory": np.zeros(_NEURONS, np.float32)}
-    return _navigation("khepera", _ctrnn, box, steps, sensor_noise, motor_noise, guided, options)
+    arena = _arena(steps, sensor_noise, motor_noise, guided)
+    state = np.zeros(_NEURONS, np.float32)
+    problem = rollout(_ctrnn, arena, episodes=episodes, steps=steps, memory=state)
+    return dataclasses.replace(problem, bounds=box, name="khepera")
 
 
 def khepera_growing(
@@ -62,30 +62,18 @@ def khepera_growing(
     says how many units are in use; `Stepwise` changes it as in Matsumura 2002.
     """
     genes = np.full(checks.count("units", units) * (_INPUTS + 2), _GENE)
-    box, policy = Box(np.append(-genes, 1), np.append(genes, units)), FeedForward(int(units))
-    options = {"episodes": episodes}
-    return _navigation(
-        "khepera_growing", policy, box, steps, sensor_noise, motor_noise, guided, options
-    )
+    box = Box(np.append(-genes, 1), np.append(genes, units))
+    arena = _arena(steps, sensor_noise, motor_noise, guided)
+    problem = rollout(FeedForward(int(units)), arena, episodes=episodes, steps=steps)
+    return dataclasses.replace(problem, bounds=box, name="khepera_growing")
 
 
-def _navigation(
-    name: str,
-    policy: Callable[..., Any],
-    box: Box,
-    steps: int,
-    sensor_noise: float,
-    motor_noise: float,
-    guided: bool,
-    options: dict[str, Any],
-) -> Problem:
+def _arena(steps: int, sensor_noise: float, motor_noise: float, guided: bool) -> Arena:
     for argument, value in ("sensor_noise", sensor_noise), ("motor_noise", motor_noise):
         checks.single(argument, value)
         checks.non_negative(argument, value)
     checks.flag("guided", guided)
-    arena = Arena(checks.count("steps", steps), float(sensor_noise), float(motor_noise), guided)
-    problem = rollout(policy, arena, steps=steps, **options)
-    return dataclasses.replace(problem, bounds=box, name=name)
+    return Arena(checks.count("steps", steps), float(sensor_noise), float(motor_noise), guided)
 
 
 def _ctrnn(x: Array, readings: Array, state: Array) -> tuple[Array, Array]:
