@@ -15,8 +15,7 @@ from evojax_robust.core.spaces.coding import is_space
 from evojax_robust.core.strategy.base import Strategy, require_strategy
 from evojax_robust.core.tracing.arguments import Bound
 from evojax_robust.engine.minimize import Result, minimize
-from evojax_robust.interop.integrality import with_integers
-from evojax_robust.interop.scipy_constraints import constrained
+from evojax_robust.interop.scipy_problem import constrained, with_integers
 from evojax_robust.problems.problem import Problem
 from evojax_robust.strategies import Constrained
 
@@ -43,7 +42,7 @@ _ENDINGS = {
 
 #: A population has converged if the standard deviation of its values is below this, relatively.
 _CONVERGED = 1e-8
-#: For so many evaluations for each coordinate, the best value must stay within `tol`.
+#: The best value must stay within `tol` for this many evaluations per coordinate.
 _PATIENCE = 50
 
 
@@ -55,11 +54,11 @@ def scipy_method(
     It honours `args`, `bounds`, `constraints` with their `keep_feasible`, and `callback`, and
     ignores derivatives. `options` may hold `maxiter`, `maxfev`, `seconds`, `disp`, `target`,
     `seed`, `executor`, `dtype` and `jit`; the objective is called as plain Python unless `jit` is
-    true. Any other option is ignored, with an `OptimizeWarning`. As in SciPy, a search that runs
-    into a limit is no `success`.
+    true. Any other option is ignored, with an `OptimizeWarning`. As in SciPy, `success` is false if
+    the search ends at a limit.
 
-    `tol` ends the search once the population's median value has come that close to the best, and
-    the best has then gained no more than that in 50 evaluations for each coordinate.
+    `tol` ends the search once the population's median value has come within `tol` of the best, and
+    the best has then improved by at most `tol` in 50 evaluations per coordinate.
 
     `integrality`, here or in `options`, has a truth value for each coordinate that says whether it
     is an integer, as in `scipy.optimize.differential_evolution`.
@@ -192,7 +191,7 @@ def _converged_on_the_way(result: Result) -> bool:
 
 
 def _stops(callback: Callable[..., Any], now: Any) -> bool:
-    """Call back in either of SciPy's two ways."""
+    """Call `callback` with either of SciPy's signatures, and return whether it asks to stop."""
     try:
         if set(inspect.signature(callback).parameters) == {"intermediate_result"}:
             callback(intermediate_result=now)

@@ -1,15 +1,18 @@
-"""SciPy's dicts, `LinearConstraint`s and `NonlinearConstraint`s as g ≤ 0 and h = 0."""
+"""Adding SciPy's `constraints` and `integrality` to a `Problem`."""
 
 import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from evojax_robust.core.basics import checks
 from evojax_robust.core.numerics.kernels import dot
+from evojax_robust.core.spaces.space import prepare
+from evojax_robust.core.spaces.variables import Integer, Real
 from evojax_robust.core.tracing.arguments import Bound
 from evojax_robust.problems.problem import Problem
 
@@ -24,7 +27,10 @@ class _Part(NamedTuple):
 
 
 def constrained(problem: Problem, given: Any) -> Problem:
-    """`problem` with SciPy's constraints. It is +inf where one with `keep_feasible` is violated."""
+    """`problem` with SciPy's constraints, as g ≤ 0 and h = 0.
+
+    The objective is +inf where a constraint with `keep_feasible` is violated.
+    """
     parts = [_part(c) for c in (given if isinstance(given, list | tuple) else [given]) if c]
     equal = [np.ravel(np.equal(part.lower, part.upper)) for part in parts]
     fn, kept = problem.fn, [part for part in parts if np.any(part.keep_feasible)]
@@ -72,3 +78,41 @@ def _part(constraint: Any) -> _Part:
 
 def _product(matrix: np.ndarray, x: Any) -> Any:
     return np.matmul(matrix, x) if isinstance(x, np.ndarray) else dot(matrix, x)
+
+
+def with_integers(problem: Problem, integrality: Any) -> tuple[Problem, Callable[[Any], Any]]:
+    """The problem over {"integers": ..., "reals": ...}, and a function from that to a vector."""
+    x0 = np.asarray(problem.x0, float)
+    if np.shape(integrality) not in ((), (1,), x0.shape):
+        raise ValueError(
+            f"integrality must have a truth value for each of the {x0.size} coordinates, but has "
+            f"shape {np.shape(integrality)}."
+        )
+    whole = np.broadcast_to(np.asarray(integrality, bool), x0.shape)
+    with jax.enable_x64(True):
+        space = jax.device_get(prepare(x0, problem.bounds)[0])
+    low, high = (
+        np.where(np.abs(s) < np.finfo(float).max, s, np.copysign(np.inf, s))
+        for s in (space.lower, space.upper)
+    )
+    bounds: dict[str, Any] = {"integers": Integer(low[whole], high[whole])}
+    # As in `differential_evolution`, a start between two integers is rounded.
+    start = {"integers": np.clip(np.round(x0[whole]), *bounds["integers"]._ends())}
+    if not whole.all():
+        bounds["reals"], start["reals"] = Real(low[~whole], high[~whole]), x0[~whole]
+    as_vector = functools.partial(_vector, np.argsort(np.argsort(~whole, kind="stable")))
+    functions: dict[str, Any] = {
+        name: functools.partial(_of_vector, function, as_vector)
+        for name in ("fn", "inequality", "equality")
+        if (function := getattr(problem, name))
+    }
+    return dataclasses.replace(problem, bounds=bounds, x0=start, **functions), as_vector
+
+
+def _vector(places: np.ndarray, x: dict[str, Any]) -> Any:
+    xp = np if isinstance(x["integers"], np.ndarray) else jnp
+    return xp.concatenate([x[name].astype(float) for name in sorted(x)])[places]
+
+
+def _of_vector(function: Callable[[Any], Any], as_vector: Callable[[Any], Any], x: Any) -> Any:
+    return function(as_vector(x))
