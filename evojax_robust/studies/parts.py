@@ -13,10 +13,11 @@ import numpy as np
 from evojax_robust import problems, strategies
 from evojax_robust.core.basics import checks, memory
 from evojax_robust.core.spaces.bounds import Box, as_box
+from evojax_robust.core.spaces.variables import Choice, Integer, Real
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.problems.problem import Problem
 from evojax_robust.strategies.wrappers.base import Wrapper
-from evojax_robust.studies import source, spaces
+from evojax_robust.studies import source
 
 RUN_KEYS = (
     "trials",
@@ -42,10 +43,11 @@ _COORDINATE_BYTES, _ENTRY_BYTES = 50, 8
 _CHANGES = "bounds", "shift", "rotate", "noise", "input_noise"
 _FLAGS = "stochastic", "vectorized"
 _PROBLEM_KEYS = "name", *_CHANGES, "settings", "generations", "evaluations"
+_VARIABLES = {"real": Real, "integer": Integer, "choice": Choice}
 
 
 def strategy(label: str, entry: dict[str, Any], folder: Path) -> Strategy[Any]:
-    """The strategy of a table in a file in `folder`. One inside it is a name or a table too."""
+    """Build the strategy that a table describes. `folder` is where the study file lies."""
     name = entry.get("name", label)
     if ":" not in str(name):
         kind = _look_up("strategy", name, strategies, strategies.__all__)
@@ -65,24 +67,25 @@ def strategy(label: str, entry: dict[str, Any], folder: Path) -> Strategy[Any]:
 
 
 def _inner(given: Any, folder: Path) -> Strategy[Any]:
+    """A strategy inside a wrapper or a portfolio, given as a name or as a table."""
     return strategy("", given if isinstance(given, dict) else {"name": given}, folder)
 
 
 def problem(
     label: str, entry: dict[str, Any], dim: Any, data: Path | None, folder: Path
 ) -> Problem:
-    """The problem of a table in a file in `folder`. `dim` is a default; `data` an override."""
-    dim = entry.get("dim", dim)
-    if ":" in str(entry.get("name", label)):
-        return _changed(_users_own(entry.get("name", label), entry, dim, folder), entry)
-    build = _look_up("problem", entry.get("name", label), problems, builders())
+    """Build the problem that a table describes. `dim` is a default, and `data` an override."""
+    name, dim = entry.get("name", label), entry.get("dim", dim)
+    if ":" in str(name):
+        return _changed(_users_own(name, entry, dim, folder), entry)
+    build = _look_up("problem", name, problems, builders())
     parameters = inspect.signature(build).parameters
     require_keys(entry, (*parameters, *_PROBLEM_KEYS))
     given = ({"dim": dim} if dim is not None else {}) | entry | ({"data": data} if data else {})
-    for name, parameter in parameters.items():
-        if name not in given and parameter.default is parameter.empty:
-            raise ValueError(f"{name} is missing: add {name} = ... to this table.")
-    return _changed(build(**{name: given[name] for name in parameters if name in given}), entry)
+    for key, parameter in parameters.items():
+        if key not in given and parameter.default is parameter.empty:
+            raise ValueError(f"{key} is missing: add {key} = ... to this table.")
+    return _changed(build(**{key: given[key] for key in parameters if key in given}), entry)
 
 
 class Footprint(NamedTuple):
@@ -153,7 +156,7 @@ def require_keys(table: Any, keys: Iterable[str]) -> None:
 
 
 def _imported(name: str, folder: Path) -> Any:
-    """What is called "module:attribute", from beside the file or installed."""
+    """Import "module:attribute" from the study's folder, the current one, or a package."""
     module, _, attribute = (part.strip() for part in name.partition(":"))
     # They stay on the path, since worker processes must import the module too.
     sys.path[:0] = [
@@ -182,32 +185,63 @@ def _users_own(name: str, entry: dict[str, Any], dim: Any, folder: Path) -> Prob
         given["x0"] = np.full(int(dim), float(given["x0"]))
     problem = dataclasses.replace(found if isinstance(found, Problem) else Problem(found), **given)
     if problem.bounds is None and problem.x0 is None and dim is not None:
-        return dataclasses.replace(
-            problem, bounds=Box(*np.outer([-np.inf, np.inf], np.ones(int(dim))))
-        )
+        infinite = np.full(int(dim), np.inf)
+        return dataclasses.replace(problem, bounds=Box(-infinite, infinite))
     return problem
 
 
-def _bounded(problem: Problem, bounds: Any) -> Problem:
-    """With one pair for each coordinate, or one for all; or with a table of variables."""
-    if isinstance(bounds, dict):
-        return dataclasses.replace(problem, bounds=spaces.from_table(bounds))
-    if not isinstance(bounds, list) or not bounds:
+def _bounds(problem: Problem, given: Any) -> Any:
+    """Read `bounds`: a table of variables, a pair for each coordinate, or one pair for all."""
+    if isinstance(given, dict):
+        return _search_space(given)
+    if not isinstance(given, list) or not given:
         raise ValueError("bounds must be one pair for all coordinates, as in [-100, 100].")
-    if not isinstance(bounds[0], list):
-        if problem.bounds is None and problem.x0 is None:
-            raise ValueError("dim is missing: add dim = ..., or give a pair for each coordinate.")
-        pair = as_box([bounds])
-        shape = np.shape(as_box(problem.bounds).lower if problem.x0 is None else problem.x0)
-        return dataclasses.replace(
-            problem, bounds=Box(np.full(shape, pair.lower[0]), np.full(shape, pair.upper[0]))
+    if isinstance(given[0], list):
+        return as_box(given)
+    if problem.bounds is None and problem.x0 is None:
+        raise ValueError("dim is missing: add dim = ..., or give a pair for each coordinate.")
+    pair = as_box([given])
+    shape = np.shape(as_box(problem.bounds).lower if problem.x0 is None else problem.x0)
+    return Box(np.full(shape, pair.lower[0]), np.full(shape, pair.upper[0]))
+
+
+def _search_space(table: dict[str, Any], path: str = "bounds") -> dict[str, Any]:
+    """Each value is a pair, a variable such as { integer = [1, 12] }, or a further table."""
+    return {name: _variable(value, f"{path}.{name}") for name, value in table.items()}
+
+
+def _variable(value: Any, path: str) -> Any:
+    if _is_pair(value) and not any(isinstance(side, str) for side in value):
+        return value
+    if not isinstance(value, dict):
+        raise ValueError(
+            f"{path} must be a pair such as [0, 1], or {{ real = [1e-6, 1], log = true }}, "
+            f"{{ integer = [1, 12] }} or {{ choice = ['a', 'b'] }}; got {value!r:.80}."
         )
-    return dataclasses.replace(problem, bounds=as_box(bounds))
+    kind = next((key for key in value if key in _VARIABLES), None)
+    if kind is None:
+        return _search_space(value, path)
+    given, options = value[kind], {key: value[key] for key in value if key != kind}
+    allowed = (kind, "shape") if kind == "choice" else (kind, "log", "shape")
+    try:
+        for key in options:
+            checks.choice("key", key, allowed)
+        if kind == "choice":
+            return Choice(given, **options)
+        if not _is_pair(given):
+            raise ValueError(f"{kind} must be a pair such as [1, 12], got {given!r:.80}.")
+        return _VARIABLES[kind](*given, **options)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def _is_pair(value: Any) -> bool:
+    return isinstance(value, list) and len(value) == 2
 
 
 def _changed(problem: Problem, entry: dict[str, Any]) -> Problem:
     if "bounds" in entry:
-        problem = _bounded(problem, entry["bounds"])
+        problem = dataclasses.replace(problem, bounds=_bounds(problem, entry["bounds"]))
     for key, move in ("rotate", problems.rotated), ("shift", problems.shifted):
         instance = entry.get(key, False)
         if not isinstance(instance, int):

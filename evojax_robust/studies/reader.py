@@ -32,7 +32,7 @@ _KEYS = (
 
 _MOST_ENTRIES, _MOST_RUNS = 1000, 10**9
 
-#: How a problem's name says that it stands in for published data. Its label then says so too.
+#: Ends the name and the label of a problem that is generated, in place of published data.
 GENERATED = " (generated)"
 
 
@@ -156,10 +156,8 @@ def _sweep(table: dict[str, Any], folder: Path, data: Path | None) -> Sweep:
             parts.require_keys(overrides[key], known)
             if both := set(overrides[key]) & set(grid):
                 raise ValueError(f"{both.pop()} is in the grid too; set it in one place.")
-    runs = (
-        len(strategies) * len(problems) * min(math.prod(map(len, grid.values())), MOST_COMBINATIONS)
-    )
-    if runs * (settings.trials or 1) > _MOST_RUNS:
+    points = min(math.prod(map(len, grid.values())), MOST_COMBINATIONS)  # `Sweep` refuses more
+    if len(strategies) * len(problems) * points * (settings.trials or 1) > _MOST_RUNS:
         raise ValueError(f"a study takes at most {_MOST_RUNS:,} trials in all: lower trials.")
     return Sweep(strategies, problems, grid, settings, overrides, budgets)
 

@@ -1,4 +1,4 @@
-"""The text of a study file as a table, however it was saved and typed."""
+"""Reading a study file into a dict, tolerating its encoding and the way values were typed."""
 
 import codecs
 import json
@@ -40,7 +40,7 @@ def text_of(file: Any) -> str:
 
 
 def parsed(text: str) -> dict[str, Any]:
-    """The table in `text`, with its values as they were meant."""
+    """The table in `text`, with quoted numbers, truth values and "none" converted."""
     try:
         return _meant(syntax.table(text))
     except RecursionError:
@@ -59,7 +59,8 @@ def change(table: dict[str, Any], assignment: str) -> None:
     while isinstance(node, dict):
         ((step, node),) = node.items()
         path.append(step)
-    for depth, step in enumerate(path[:-1]):
+    *parents, last = path
+    for depth, step in enumerate(parents):
         step = in_any_case(step, table)
         if depth == 1 and path[0] in ("strategies", "problems"):
             checks.choice(f"label in {path[0]}", step, table)
@@ -69,13 +70,13 @@ def change(table: dict[str, Any], assignment: str) -> None:
         if not isinstance(table, dict):
             raise ValueError(f"{step} is not a table, so it has no keys.")
     try:
-        table[path[-1]] = parsed(f"{_quoted(path[-1])} = {value}")[path[-1]]
+        table[last] = parsed(f"{json.dumps(last, ensure_ascii=False)} = {value}")[last]
     except syntax.NotTomlError:
-        table[path[-1]] = _meant(value.strip(), path[-1])
+        table[last] = _meant(value.strip(), last)
 
 
 def in_any_case(name: str, known: Iterable[str]) -> str:
-    """The known name that `name` spells, whatever its letters' case and form; or `name`."""
+    """The known name that matches `name`, ignoring case and Unicode form; or else `name`."""
     known = list(known)
     return name if name in known else next((k for k in known if _folded(k) == _folded(name)), name)
 
@@ -99,12 +100,8 @@ def _folded(name: str) -> str:
     return unicodedata.normalize("NFKC", name).casefold().strip()
 
 
-def _quoted(key: str) -> str:
-    return json.dumps(key, ensure_ascii=False)
-
-
 def _meant(value: Any, key: str = "") -> Any:
-    """Numbers and truth values in quotes as what they say; "none" for the null that TOML lacks."""
+    """Convert quoted numbers and truth values, and "none", which stands in for a null in TOML."""
     if isinstance(value, dict):
         return {name: _meant(item, name) for name, item in value.items()}
     if isinstance(value, list):

@@ -1,4 +1,4 @@
-"""TOML as it arrives from a web page, a chat or a word processor; and its mistakes in words."""
+"""Parsing TOML pasted from a web page, a chat or a word processor, and explaining its errors."""
 
 import re
 import tomllib
