@@ -25,7 +25,7 @@ def combinations(data: "xr.Dataset", names: list[str]) -> Iterator[Cell]:
 
 
 def distinct(data: "xr.Dataset", names: list[str], record: str = "best") -> list[tuple[Cell, Cell]]:
-    """The combinations along `names`, less repeats: each as a selection, and as it is labelled.
+    """The combinations along `names`, without repeats, each as a pair: its selection and labels.
 
     A sweep repeats a strategy's results along a hyperparameter that the strategy lacks. Where
     the final values and `record` are the same all along an axis, the first stands for `ALL`.
@@ -43,7 +43,7 @@ def distinct(data: "xr.Dataset", names: list[str], record: str = "best") -> list
 
 
 def label(cell: Cell) -> str:
-    """A strategy, problem or grid point in words."""
+    """A readable label for a strategy, problem or grid point."""
 
     def words(name: str, value: Any) -> str:
         if name in ("strategy", "problem"):

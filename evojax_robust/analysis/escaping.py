@@ -62,6 +62,7 @@ def latex(text: str) -> str:
     return re.sub(r"([-,])(?=\1)", r"\1{}", plain(text).translate(_LATEX))  # no ligatures
 
 
-def spreadsheet(text: str) -> str:
-    """`text` behind an apostrophe if a spreadsheet would take it for a formula."""
-    return f"'{text}" if plain(text).lstrip().startswith(("=", "+", "-", "@")) else text
+def spreadsheet(cell: object) -> object:
+    """`cell`, behind an apostrophe if it is text that a spreadsheet would take for a formula."""
+    is_formula = isinstance(cell, str) and plain(cell).lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{cell}" if is_formula else cell

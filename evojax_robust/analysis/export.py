@@ -25,18 +25,14 @@ def write_csv(data: xr.Dataset, file: TextIO, history: bool) -> None:
     )
     writer.writerow([*labels, "trial", *names])
     for cell in combinations(data, labels):
-        start = [
-            spreadsheet(v) if isinstance(v, str) and i < 2 else v
-            for i, v in enumerate(cell.values())
-        ]
+        strategy, problem, *point = cell.values()
+        start = [spreadsheet(strategy), spreadsheet(problem), *point]
         for first in range(0, data.sizes["trial"], _TRIALS_AT_ONCE):
             trials = data.sel(cell).isel(trial=slice(first, first + _TRIALS_AT_ONCE))
-            own = problems[str(cell["problem"])]
-            rows = (
-                _histories(trials, names[1:])
-                if history
-                else _finals(trials, finals, own, coordinates)
-            )
+            if history:
+                rows = _histories(trials, names[1:])
+            else:
+                rows = _finals(trials, finals, problems[str(problem)], coordinates)
             writer.writerows([*start, *row] for row in rows)
 
 
@@ -52,8 +48,7 @@ def _finals(trials: xr.Dataset, names: list[str], own: dict[str, Entry], header:
     rows = zip(*(column.values.tolist() for column in (*columns, spent, trials["x"])), strict=True)
     for *row, x in rows:
         values = dict(zip(own, map(variables.own_value, own.values(), x), strict=False))
-        cells = (values.get(name, "") for name in header)
-        yield [*row, *(spreadsheet(v) if isinstance(v, str) else v for v in cells)]
+        yield [*row, *(spreadsheet(values.get(name, "")) for name in header)]
 
 
 def _histories(trials: xr.Dataset, names: list[str]) -> Any:

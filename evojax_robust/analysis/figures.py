@@ -23,7 +23,7 @@ _MOST_CURVES = 10
 def convergence_figure(data: xr.Dataset, y: str = "best") -> Figure:
     """A panel for each problem, with a curve for each strategy and grid point.
 
-    If those are too many, the grid's first axes are spread over panels. Rivals always share one.
+    With too many curves, the grid's first axes are spread over panels. Strategies never are.
     """
     grid, x = grid_names(data), _x_axis(data)
     for split in range(len(grid) + 1):
@@ -76,7 +76,7 @@ def solutions_figure(data: xr.Dataset, problems: dict[str, Problem]) -> Figure |
 def _panels(
     data: xr.Dataset, panels: list[tuple[Cell, Cell]], abreast: int, plot: Callable[..., Any]
 ) -> Figure:
-    """The first panels, each a selection and its labels; axes' names and the legend come once."""
+    """Draw `panels`, each a selection and its labels, with shared axis names and one legend."""
     shown = panels[:_MOST_PANELS]
     columns = min(len(shown), abreast)
     rows, width = math.ceil(len(shown) / columns), max(3.6 * columns, 7.5)

@@ -31,14 +31,14 @@ def friedman(
 ) -> Table:
     """Rank the strategies within each block, test the mean ranks, and compare them in pairs.
 
-    Each grid point has its own test. Two strategies get the exact sign test. A pair is marked
-    + or − only if both Friedman's p-value and its own adjusted one are below `alpha`.
+    Each grid point has its own test; with two strategies it is the exact sign test. A pair is
+    marked + or − only if both Friedman's p-value and its own adjusted one are below `alpha`.
 
     Args:
-        baseline: Compare only with this label, and not all pairs. A grid's None is "none" here.
+        baseline: Compare with this label only, not all pairs. For None in a grid, pass "none".
         blocks: "problems" for one test over them all; "trials" for a test on each problem that
             pairs trials by their number.
-        average: "mean" or "median": how a strategy's trials are summed up if problems are blocks.
+        average: "mean" or "median": how to aggregate the trials when the blocks are problems.
         data, alpha, along, generation, tolerance: As in `compare`.
 
     Returns:

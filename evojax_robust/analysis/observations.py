@@ -1,4 +1,4 @@
-"""Histories by evaluations spent, since generations cost different strategies different amounts."""
+"""Histories indexed by evaluations, since the cost of a generation differs between strategies."""
 
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
@@ -15,7 +15,7 @@ _POINTS = 200
 
 
 def by_evaluations(data: "xr.Dataset", at: Iterable[int] | int | None = None) -> "xr.Dataset":
-    """Every record as it stood when each trial had spent a given number of evaluations.
+    """Index the recorded histories by the number of evaluations spent, instead of by generation.
 
     Args:
         data: The dataset from `sweep` or `load`, whole or narrowed with `.sel`.
@@ -23,7 +23,7 @@ def by_evaluations(data: "xr.Dataset", at: Iterable[int] | int | None = None) ->
 
     Returns:
         The records over the dimension `evaluations` instead of `generation`. Each value is that of
-        the last generation kept within that many evaluations, or NaN if there is none.
+        the last recorded generation within that many evaluations, or NaN if there is none.
     """
     import xarray as xr
 

@@ -21,7 +21,7 @@ _MOST_POINTS, _MOST_GENERATIONS = 1500, 6
 _LINEAR = "true_feasibility", "noise_share", "count", "restarts"
 _LINE_STYLES = "-", "--", "-.", ":"
 
-#: Axes that count, and so have ticks at whole numbers only.
+#: The axes that show counts, and so have ticks at whole numbers only.
 _COUNTS = "generation", "evaluations", "member, by rank", "components", "restarts"
 
 
@@ -37,13 +37,13 @@ class Curve(NamedTuple):
 def plot_history(
     data: "xr.Dataset", y: str = "best", *, x: str = "generation", ax: "Axes | None" = None
 ) -> "Axes":
-    """The median over trials of a record, within its quartiles.
+    """Plot the median of a record over trials, with a band between its quartiles.
 
     Args:
-        data: From `sweep` or `load`, narrowed with `.sel`. Each strategy, problem and grid point
-            that is left has a curve; a strategy that lacks a name in the grid has one for all its
-            values.
-        y: Any record of one number a generation, such as "best", "step_size" or "diversity_space".
+        data: The dataset from `sweep` or `load`, whole or narrowed with `.sel`. Each strategy,
+            problem and grid point gets a curve. A strategy that lacks a hyperparameter of the grid
+            gets one curve for all values of it.
+        y: A record with one number per generation, such as "best" or "step_size".
         x: "generation" or "evaluations".
         ax: Where to draw; by default pyplot's current axes.
     """
@@ -94,9 +94,10 @@ def draw_history(ax: "Axes", data: "xr.Dataset", x: str, y: str, curves: list[Cu
 
 
 def plot_t2(data: "xr.Dataset", *, ax: "Axes | None" = None) -> "Axes":
-    """The members' T² in falling order, at up to six generations; medians over trials.
+    """Plot the members' Hotelling T², largest first, at up to six generations.
 
-    `data` holds the record "t2", and is narrowed to one strategy, problem and grid point.
+    The curves are medians over trials. `data` must hold the record "t2", and be narrowed to
+    one strategy, problem and grid point.
     """
     return _with_legend(draw_t2(axes(ax), data))
 
@@ -112,10 +113,10 @@ def draw_t2(ax: "Axes", data: "xr.Dataset") -> "Axes":
 
 
 def plot_pca(data: "xr.Dataset", record: str = "pca_rates", *, ax: "Axes | None" = None) -> "Axes":
-    """Principal components of the population, at up to six generations.
+    """Plot the principal components of the population, at up to six generations.
 
     Args:
-        data: Narrowed to one strategy, problem and grid point.
+        data: The dataset, narrowed to one strategy, problem and grid point.
         record: For "pca_rates" or "pca_correlation_rates", the cumulative explained variance, as
             medians over trials. For "pca_scores" or "pca_correlation_scores", the first trial's
             members along the first two components, each generation scaled to its own spread.
@@ -149,7 +150,7 @@ PCA_RECORDS = "pca_rates", "pca_scores", "pca_correlation_rates", "pca_correlati
 
 
 def curve_names(data: "xr.Dataset") -> list[str]:
-    """The records that are one number a generation."""
+    """The names of the records that have one number per generation."""
     dims = variable(data, "evaluations").dims
     return [str(name) for name in data if variable(data, str(name)).dims == dims]
 
@@ -218,7 +219,7 @@ def _by_generation(data: "xr.Dataset", name: str) -> list[tuple[int, np.ndarray,
 
 
 def _median(values: np.ndarray) -> np.ndarray:
-    """Over the trials that have a value."""
+    """The median over the trials that have a finite value."""
     return np.ma.median(np.ma.masked_invalid(values), axis=0).filled(np.nan)
 
 
@@ -262,7 +263,7 @@ def _draw(
         if len(budgets) > _MOST_POINTS:
             budgets = spaced(budgets[0], budgets[-1], _MOST_POINTS)
         trials = by_evaluations(trials, np.unique(budgets.round()))
-    values = trials[y].values.reshape(len(spent), -1)[spent[:, -1] > 0]  # less unfinished trials
+    values = trials[y].values.reshape(len(spent), -1)[spent[:, -1] > 0]  # finished trials only
     values = values if len(values) else np.full((1, trials.sizes[x]), np.nan)
     band = quantiles(values, [0.25, 0.5, 0.75], bool(trials.attrs.get("maximize")))
     if not records.named(y).held:  # there NaN means that the trial has stopped

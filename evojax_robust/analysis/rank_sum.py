@@ -13,7 +13,7 @@ from evojax_robust.analysis.table import Mark, Sheet, Table
 if TYPE_CHECKING:
     import xarray as xr
 
-#: Up to this many trials the p-value is exact. SciPy draws the same line for untied samples.
+#: Up to this many trials the p-value is exact. SciPy has the same limit for untied samples.
 _MOST_EXACT = 8
 _MOST_SUBSETS = math.comb(2 * _MOST_EXACT, _MOST_EXACT)
 
@@ -31,7 +31,7 @@ def compare(
 
     + is better than the baseline, − worse, and ≈ not significantly different. The direction comes
     from the ranks, where NaN is worst. The p-values are not adjusted for the number of tests.
-    Trials that an unfinished store has no result for are left out.
+    Trials that have no result yet are left out.
 
     Args:
         data: The dataset from `sweep` or `load`, whole or narrowed with `.sel`.

@@ -1,4 +1,4 @@
-"""The HTML report, as a call."""
+"""The public function that writes the HTML report."""
 
 import os
 from pathlib import Path
@@ -21,11 +21,11 @@ def report(
     """Write one self-contained HTML page: convergence, significance, success and diagnostics.
 
     Args:
-        data: From `sweep` or `load`.
+        data: The dataset from `sweep` or `load`.
         path: The file to write, or to replace.
         baseline: The strategy to test the others against; by default the study's, or the first.
         target: The value that counts as success; by default the run's own.
-        title: By default the file's name.
+        title: The page's title; by default the file's name.
 
     Returns:
         The file's path.
@@ -34,7 +34,7 @@ def report(
 
     if not {"fun", "best"} <= set(getattr(data, "data_vars", ())):
         raise TypeError(f"data must be a dataset from sweep or load; got a {type(data).__name__}.")
-    for name in "strategy", "problem":  # `sel` drops an axis that the page goes through
+    for name in "strategy", "problem":  # restore the axes that `.sel` may have dropped
         data = data if name in data.dims else data.expand_dims(name)
     data = data.transpose("strategy", "problem", ...)
     file = Path(path).expanduser()

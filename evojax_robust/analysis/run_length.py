@@ -23,15 +23,15 @@ if TYPE_CHECKING:
 def success(data: "xr.Dataset", target: float | None = None, record: str = "best_so_far") -> Table:
     """Tabulate the success rate, and the expected evaluations to reach `target`.
 
-    The expectation is that of restarting until a trial succeeds: the evaluations of all trials, up
-    to the generation that reached the target or else to their end, over the number of successes.
-    It is inf if there are none. Trials that an unfinished store has no result for are left out.
+    The expectation assumes restarts until a trial succeeds. It is the evaluations of all trials,
+    each counted until it reached the target or ended, divided by the number of successes; and inf
+    if there are none. Trials that have no result yet are left out.
 
     Args:
         data: The dataset from `sweep` or `load`, whole or narrowed with `.sel`.
-        target: The value that `record` must reach; by default the sweep's own. A stricter
-            one is refused if the sweep's own stopped any trial short of it.
-        record: The history to judge. Under noise pass "true_value", which no luck can flatter.
+        target: The value that `record` must reach; by default the sweep's target. A stricter
+            value is refused if the sweep's target stopped any trial before it got there.
+        record: The history to judge. Under noise pass "true_value", so lucky draws do not count.
 
     Returns:
         A table whose frame has the labels, `successes`, `trials`, `success_rate` and

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 def number(name: str, value: Any, valid: Callable[[np.ndarray], Any], wanted: str) -> float:
-    """Return `value` as one float of which `valid` holds."""
+    """Check that `value` is a single number that satisfies `valid`, and return it as a float."""
     if isinstance(value, list | tuple | dict) or np.ndim(value):
         raise TypeError(f"{name} must be {wanted}, got {value!r:.80}.")
     checks.values(name, value, valid, wanted)
@@ -22,12 +22,12 @@ def number(name: str, value: Any, valid: Callable[[np.ndarray], Any], wanted: st
 
 
 def significance(alpha: Any) -> float:
-    """Return the checked level of a test."""
+    """Check the significance level of a test, and return it."""
     return number("alpha", alpha, lambda a: (a > 0) & (a < 1), "a number between 0 and 1")
 
 
 def variable(data: "xr.Dataset", name: str, *restore: str) -> "xr.DataArray":
-    """`data[name]` over trials, and over the usual dimensions that `.sel` has made scalar."""
+    """`data[name]`, restoring the strategy, problem, trial and `restore` axes that `.sel` drops."""
     import xarray as xr
 
     if not isinstance(data, xr.Dataset):
@@ -51,7 +51,7 @@ def present(data: "xr.Dataset", like: "xr.DataArray") -> "xr.DataArray":
 
 
 def absence_notes(held: np.ndarray) -> list[str]:
-    """What a table must say of the trials that `held` marks False."""
+    """A table's note on the unfinished trials, which `held` marks False."""
     if held.all():
         return []
     return [
@@ -133,12 +133,12 @@ class Samples:
         return self.array[self.along].values.tolist()
 
     def name(self, index: int) -> str:
-        """How a contender is called in a heading."""
+        """A contender's name in a heading."""
         label = self.contenders[index]
         return str(label) if self.along == "strategy" else f"{self.along} = {label}"
 
     def index(self, baseline: Any) -> int:
-        """The position of `baseline`. On an axis of text, a grid value stands for its label."""
+        """The position of `baseline`. If the labels are text, a value matches its text."""
         labels = self.contenders
         if np.isscalar(baseline) or getattr(baseline, "shape", None) == () or baseline is None:
             value = np.asarray(baseline).item()

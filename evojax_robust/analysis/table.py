@@ -28,7 +28,7 @@ class Mark(enum.StrEnum):
 
 @dataclasses.dataclass(frozen=True)
 class Sheet:
-    """Unescaped cells as a reader sees them. The first `labels` columns are set to the left."""
+    """Unescaped cells as a reader sees them. The first `labels` columns are left-aligned."""
 
     header: list[str]
     body: list[list[str]]
@@ -47,7 +47,7 @@ class Sheet:
         return [[padded(*cell) for cell in enumerate(row)] for row in rows]
 
     def html(self) -> str:
-        """A table element; one that is much wider than it is long is turned on its side."""
+        """An HTML table, transposed if it has many columns and fewer rows."""
         rows, labels = [self.header, *self.body, *self.foot], self.labels
         if len(self.header) > max(8, len(rows)):
             joined = [[", ".join(filter(None, row[:labels])), *row[labels:]] for row in rows]
@@ -73,9 +73,9 @@ class Table:
 
     Attributes:
         title: What was compared, and how.
-        notes: The key to the table, and any caveats that the data call for.
+        notes: The table's legend, and any caveats about the data.
         post_hoc: From `friedman`, the table of comparisons between pairs; otherwise None.
-            It follows this one in print, Markdown and LaTeX, and has its own frame and CSV.
+            Printing, Markdown and LaTeX include it; `to_frame` and `to_csv` do not.
     """
 
     def __init__(
@@ -91,7 +91,7 @@ class Table:
         self._columns, self._records, self._layout = columns, records, layout
 
     def to_frame(self) -> "pd.DataFrame":
-        """The unrounded numbers, with a row for each result."""
+        """The unrounded numbers as a pandas DataFrame, with a row for each result."""
         import pandas as pd
 
         rows = [[v.value if isinstance(v, Mark) else v for v in row] for row in self._records]
@@ -101,9 +101,7 @@ class Table:
         """The frame as CSV, with the marks spelled "better", "worse" and "similar"."""
 
         def cell(value: Any) -> Any:
-            if isinstance(value, Mark):
-                return value.name.lower()
-            return escaping.spreadsheet(value) if isinstance(value, str) else value
+            return value.name.lower() if isinstance(value, Mark) else escaping.spreadsheet(value)
 
         text = io.StringIO()
         writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
@@ -111,7 +109,7 @@ class Table:
         return text.getvalue()
 
     def to_markdown(self) -> str:
-        """The title, a pipe table and the notes."""
+        """The title, the table and the notes, as Markdown."""
         header, *rows = self._layout.cells(escaping.markdown)
         dashes = ["-" * (escaping.width(cell) - 1) for cell in header]
         rule = [f":{d}" if i < self._layout.labels else f"{d}:" for i, d in enumerate(dashes)]
@@ -120,7 +118,7 @@ class Table:
         return "\n\n".join(parts) + "\n" + self._then(Table.to_markdown)
 
     def to_latex(self) -> str:
-        """A tabular that needs no package, with the title and notes as comments for a caption."""
+        """A LaTeX `tabular` that needs no package, with the title and notes as comments."""
         layout = self._layout
         header, *rows = (" & ".join(row) + r" \\" for row in layout.cells(escaping.latex))
         alignment = ("l" * layout.labels).ljust(len(layout.header), "r")

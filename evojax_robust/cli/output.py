@@ -15,7 +15,7 @@ from evojax_robust.engine.storage import files
 
 
 def say(text: str, err: bool = False) -> None:
-    """Print `text`, less any control characters that a label has brought into it."""
+    """Print `text` without control characters, which a label may contain."""
     text = "\n".join(map(plain, text.split("\n")))
     try:
         typer.echo(text, err=err)
@@ -61,7 +61,7 @@ def plain_warnings() -> Iterator[None]:
 
 
 def write_text(path: Path, text: str) -> Path:
-    """Write a file, whole or not at all."""
+    """Write a file atomically."""
     with files.replacing(path) as file:
         file.write(text.encode())
     return path

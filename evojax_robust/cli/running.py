@@ -202,7 +202,7 @@ def _compare(study: reader.Study, results: "xarray.Dataset", folder: Path) -> li
 
 
 def _plot(study: reader.Study, results: "xarray.Dataset", folder: Path) -> list[Path]:
-    """Plot the best value, each other record that is one number a generation, and solutions."""
+    """Plot the best value, every other record with one number per generation, and solutions."""
     from evojax_robust.analysis.figures import convergence_figure, solutions_figure
     from evojax_robust.analysis.plots import curve_names
 
