@@ -1,15 +1,16 @@
 """Black-box optimisation by evolution, in JAX.
 
-The public API is what this module, `problems`, `diagnostics`, `analysis`, `interop` and `testing`
-list in `__all__`.
+The public API is what this module, `problems`, `diagnostics`, `analysis`, `interop`, `protocol`
+and `testing` list in `__all__`.
 """
 
-from evojax_robust import analysis, diagnostics, interop, problems, testing
+from evojax_robust import analysis, diagnostics, interop, problems, protocol, testing
 from evojax_robust.core.basics.pytree import static
 from evojax_robust.core.spaces.bounds import Box
 from evojax_robust.core.spaces.space import Population
 from evojax_robust.core.spaces.variables import Choice, Integer, Real
 from evojax_robust.core.strategy.base import Strategy
+from evojax_robust.core.strategy.wrapper import Wrapper
 from evojax_robust.engine.minimize import minimize
 from evojax_robust.engine.storage.results import load
 from evojax_robust.engine.sweep import sweep
@@ -97,12 +98,14 @@ __all__ = [
     "Stepwise",
     "Strategy",
     "Surrogate",
+    "Wrapper",
     "analysis",
     "diagnostics",
     "interop",
     "load",
     "minimize",
     "problems",
+    "protocol",
     "static",
     "sweep",
     "testing",

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from evojax_robust.core.spaces.bounds import Box
+from evojax_robust.core.strategy import ask_and_tell, driver
 from evojax_robust.core.strategy.base import Strategy, require_strategy
 from evojax_robust.core.tracing.programs import has_operation
 from evojax_robust.engine.host.driver import FATAL_WARNING
@@ -60,7 +61,7 @@ def check_strategy(strategy: Strategy[Any]) -> None:
         _require(
             not np.isinf(unbounded.history["fitness"]).any(),
             "it proposed points at the end of the number range. Take scales from space.step and "
-            "points from space.sample, not from space.lower and space.upper.",
+            "points from context.sample, not from space.lower and space.upper.",
         )
     with _check("in one dimension"):
         _run(strategy, bounds=box[:1])
@@ -94,7 +95,7 @@ def _check_transformed(strategy: Strategy[Any]) -> None:
             return own.tell(state, jnp.where(value == 0, values, value)), None
 
         state = jax.lax.scan(generation, own.init(key, x0, bounds=Box(-3, 3)), forced)[0]
-        return own._cautions(state)
+        return ask_and_tell.run(driver.verdict, own, state).warnings
 
     grid = jax.tree.map(lambda leaf: np.stack([leaf] * _TRIALS), strategy)
     keys, forced = jax.random.split(jax.random.key(0), _TRIALS), np.zeros(_GENERATIONS, np.float32)

@@ -1,15 +1,26 @@
 """What surrounds each call of `minimize` and `sweep`."""
 
-import contextlib
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
 
 from evojax_robust.core.basics import devices
+from evojax_robust.core.tracing import conversions
 from evojax_robust.engine.device.jit_cache import JITTED
 
+P, T = ParamSpec("P"), TypeVar("T")
 
-@contextlib.contextmanager
-def one_run() -> Iterator[None]:
-    """Leave any mesh that the user has set, and begin a run for the cache of programs."""
-    JITTED.begin_run()
-    with devices.outside_any_mesh():
-        yield
+
+def one_run(function: Callable[P, T]) -> Callable[P, T]:
+    """Run outside any mesh of the user's, and leave their data usable in their own precision."""
+
+    @functools.wraps(function)
+    def run(*args: P.args, **kwargs: P.kwargs) -> T:
+        JITTED.begin_run()
+        try:
+            with devices.outside_any_mesh():
+                return function(*args, **kwargs)
+        finally:
+            conversions.forget_stale((args, kwargs))
+
+    return run

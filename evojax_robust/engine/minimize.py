@@ -14,6 +14,7 @@ from jax.typing import DTypeLike
 
 from evojax_robust.core.spaces.layout import PyTree
 from evojax_robust.core.spaces.space import Population
+from evojax_robust.core.strategy import parts
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.engine import defaults
 from evojax_robust.engine.context import one_run
@@ -26,7 +27,7 @@ from evojax_robust.engine.spec.groups import Group, require_records
 from evojax_robust.engine.spec.jobs import Job
 from evojax_robust.engine.spec.problems import TracedProblem, as_problem
 from evojax_robust.engine.spec.settings import Settings
-from evojax_robust.engine.storage.store import Store, as_folder, seed_for
+from evojax_robust.engine.storage.store import Store, as_folder, is_legacy, seed_for
 from evojax_robust.problems.problem import Problem
 from evojax_robust.strategies import Auto
 
@@ -70,7 +71,7 @@ class Result:
     strategy: Any = None
 
 
-@one_run()
+@one_run
 def minimize(
     objective: Callable[..., Any] | Problem,
     x0: PyTree = None,
@@ -166,7 +167,7 @@ def minimize(
         defaults.require_no_chance_constraint(problem)
     if strategy is None:
         strategy = defaults.strategy_for(problem, folder)
-    job = Job(strategy, problem, settings.budget)
+    job = Job(strategy, problem, settings.budget, is_legacy(folder))
     groups = [Group([job], [0], settings, by_default)]
     present = functools.partial(_result, groups[0], by_default and not job.noisy)
     require_records(groups, settings)
@@ -174,13 +175,13 @@ def minimize(
     with Collector(groups) if folder is None else Store(folder, groups, {"": job}) as collector:
         limit = None if seconds is None else driver.TimeLimit(began, seconds)
         stopped = driver.run(collector, present, callback, progress, limit)
-        parts = [*collector.results(), *stopped]
-    driver.warn(text for part in parts for text in part.cautions)
-    return present(parts)
+        pieces = [*collector.results(), *stopped]
+    driver.warn(text for piece in pieces for text in piece.cautions)
+    return present(pieces)
 
 
-def _result(group: Group, keep_best: bool, parts: list[TrialResults]) -> Result:
-    found = merge(parts)._replace(cautions=())
+def _result(group: Group, keep_best: bool, pieces: list[TrialResults]) -> Result:
+    found = merge(pieces)._replace(cautions=())
     if keep_best:
         found = defaults.with_best_kept(found, group.problem.objective.sign)
     if group.settings.trials is None:
@@ -196,5 +197,5 @@ def _result(group: Group, keep_best: bool, parts: list[TrialResults]) -> Result:
         feasibility_interval=found.feasibility[..., 1:] if flagged else None,
         history=found.history,
         population=Population(layout.solution(found.survivors), found.survivor_fitness),
-        strategy=group.jobs[0].fitted._shown(),
+        strategy=parts.mapped(parts.shown, group.jobs[0].fitted),
     )

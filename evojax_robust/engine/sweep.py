@@ -37,14 +37,14 @@ from evojax_robust.engine.spec.jobs import Job
 from evojax_robust.engine.spec.problems import TracedProblem, as_problem
 from evojax_robust.engine.spec.settings import Settings
 from evojax_robust.engine.storage import results
-from evojax_robust.engine.storage.store import Store, as_folder, seed_for
+from evojax_robust.engine.storage.store import Store, as_folder, is_legacy, seed_for
 from evojax_robust.problems.problem import Problem
 
 if TYPE_CHECKING:
     import xarray
 
 
-@one_run()
+@one_run
 def sweep(
     strategies: Any,
     problems: Any,
@@ -172,11 +172,14 @@ class Sweep:
 
         with without_collection():
             self._add_jobs(strategies, traced, values, overrides or {}, budgets or {})
+        self._form_groups()
+
+    def _form_groups(self) -> None:
         self.groups: list[Group] = []
         for members in numbers_by_kind(self.jobs):
             with _located(*self._places[members[0]]):
-                self.groups.append(Group([self.jobs[n] for n in members], members, settings))
-        require_records(self.groups, settings)
+                self.groups.append(Group([self.jobs[n] for n in members], members, self.settings))
+        require_records(self.groups, self.settings)
 
     def _add_jobs(
         self,
@@ -210,6 +213,9 @@ class Sweep:
         **attrs: Any,
     ) -> "xarray.Dataset":
         """Run it or, in a store, what is left of it. The dataset also gets `attrs`."""
+        if not overwrite and is_legacy(folder):
+            self.jobs = [Job(job.described, job.problem, job.budget, True) for job in self.jobs]
+            self._form_groups()
         sizing.require_room(self.groups, len(self.cells), folder)
         layout, collector = self._layout(attrs), Collector(self.groups)
         cautions: dict[str, None] = {}
@@ -238,6 +244,7 @@ class Sweep:
     def evaluate_on(self, executor: Executor) -> None:
         """Have a plain Python objective evaluated by `executor`."""
         calls = self.settings.calls._replace(executor=executor)
+        self.settings = dataclasses.replace(self.settings, calls=calls)
         for group in self.groups:
             group.settings = dataclasses.replace(group.settings, calls=calls)
 

@@ -4,21 +4,27 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from evojax_robust.core.basics import checks, precision
+from evojax_robust.core.basics import checks
 from evojax_robust.core.basics.pytree import STATIC, like, static
 from evojax_robust.core.numerics import ranking
 from evojax_robust.core.numerics.random import FIRST_POPULATION, Random, as_key
 from evojax_robust.core.spaces.layout import Layout, PyTree
-from evojax_robust.core.spaces.space import Space, Start
+from evojax_robust.core.spaces.space import Space
+from evojax_robust.core.strategy import parts
 from evojax_robust.core.strategy.base import Strategy
-from evojax_robust.core.strategy.state import State, Told
+from evojax_robust.core.strategy.context import Context
+from evojax_robust.core.strategy.records import (
+    First,
+    Task,
+    Traits,
+)
 from evojax_robust.core.tracing.traced import Traced
 from evojax_robust.core.tracing.tracer import FunctionTracer, UntraceableError
 from evojax_robust.engine.spec import grid
@@ -90,7 +96,6 @@ class Evosax(Strategy[EvosaxState]):
         if self.init_step is not None:
             checks.positive("init_step", self.init_step)
 
-    @precision.user_code()
     def _built(self, layout: Layout) -> tuple[Any, Any]:
         """The algorithm for flat vectors, and its parameters."""
         algorithm, defaults = _build(
@@ -105,54 +110,41 @@ class Evosax(Strategy[EvosaxState]):
         except (AssertionError, TypeError) as error:
             raise ValueError(f"evosax refuses this population or these options: {error}") from error
 
-    def _check(self, space: Space) -> None:
-        known = self._parameters(space.layout.size, space.layout.dtype)
+    def configure(self, task: Task) -> Strategy[Any]:
+        is_float = self._parameters(task.space.size, task.space.layout.dtype)
         for name, _ in self.params:
-            checks.choice("name in params", name, known)
-
-    def _functions(self) -> dict[str, Any]:
-        given = {f"{part}.{k}": v for part in ("params", "options") for k, v in getattr(self, part)}
-        if not self.algorithm.__module__.startswith("evosax."):
-            given["algorithm"] = self.algorithm
-        return {name: v for name, v in given.items() if callable(v) or hasattr(v, "update")}
-
-    def _recognised(self, tracer: FunctionTracer) -> Self:
-        layout = tracer.layout
-        is_float = self._parameters(layout.size, layout.dtype)
+            checks.choice("name in params", name, is_float)
         floats = {k: v for k, v in self.params if is_float[k] and isinstance(v, int | float)}
-        rest = dataclasses.replace(self, params={k: v for k, v in self.params if k not in floats})
-        generation = rest._traced(tracer) if self._functions() else None
-        return _Prepared(**vars(rest), floats=floats, generation=generation)  # type: ignore[return-value]
+        rest = tuple(pair for pair in self.params if pair[0] not in floats)
+        has_functions = not self.algorithm.__module__.startswith("evosax.") or any(
+            callable(value) or hasattr(value, "update") for _, value in (*rest, *self.options)
+        )
+        source = (self.algorithm, self.population, rest, self.options) if has_functions else None
+        return _Prepared(
+            self.algorithm,
+            self.population,
+            params=rest,
+            options=self.options,
+            init_step=self.init_step,
+            floats=floats,
+            generation=source,
+        )
 
-    def _traced(self, tracer: FunctionTracer) -> Traced:
-        """How evosax calls the user's functions is its own affair, so a generation is traced."""
-        layout = tracer.layout
-
-        def generation(words: Array) -> Array:
-            key, shape = as_key(words), (self.population, layout.size)
-            u = jax.random.normal(key, shape, layout.dtype)
-            u, inner = self._asked(layout, key, self._begin(layout, key, u, u[:, 0]))
-            u = u.reshape(-1, layout.size).astype(layout.dtype)
-            return self._asked(layout, key, self._told(layout, key, u, inner, u[:, 0]))[0]
-
-        source = self.algorithm, self.population, self.params, self.options
-        examples = [(np.array([0, i], np.uint32),) for i in range(3)]
-        try:
-            return tracer.traced("options", source, generation, examples, plain=False)
-        except UntraceableError as error:
-            raise TypeError(f"{error}.") from error
+    def traits(self) -> Traits:
+        return Traits(warm_start=self._keeps_members)
 
     @property
     def _keeps_members(self) -> bool:
         return "fitness" in inspect.signature(self.algorithm.init).parameters
 
-    def _init(self, random: Random, space: Space, start: Start) -> tuple[Array, EvosaxState]:
+    def start(self, context: Context) -> First:
+        space, random, start = context.space, context.stream, context.given
         unit = space.wide_step(self.init_step)[None]
         if start.points is None:
             origin = space.anywhere(*random.words(FIRST_POPULATION, unit.shape))
         else:
             origin = start.points[:1]
-        first = start.population(space, random, self.population, unit[0])
+        first = context.sample(self.population, unit[0])
         margin = margins(space, origin[0], unit[0])
         origin, cost = unfold(space, margin, origin), jnp.full_like(first[:, 0], np.inf)
         u = (unfold(space, margin, first) - origin) / unit
@@ -170,9 +162,8 @@ class Evosax(Strategy[EvosaxState]):
             return self._told(layout, key, *self._asked(layout, key, inner), cost)
 
         stable = like(inner, jax.eval_shape(generation))
-        return first, EvosaxState(stable, origin, unit, u, cost, margin)
+        return First(first, EvosaxState(stable, origin, unit, u, cost, margin))
 
-    @precision.user_code()
     def _begin(self, layout: Layout, key: Array, u: Array, cost: Array) -> Any:
         algorithm, params = self._built(layout)
         if self._keeps_members:
@@ -184,57 +175,68 @@ class Evosax(Strategy[EvosaxState]):
             )
         return algorithm.init(key, jnp.zeros_like(u[0]), params)
 
-    @precision.user_code()
     def _asked(self, layout: Layout, key: Array, inner: Any) -> tuple[Array, Any]:
         algorithm, params = self._built(layout)
         return algorithm.ask(key, inner, params)
 
-    @precision.user_code()
     def _told(self, layout: Layout, key: Array, u: Array, inner: Any, cost: Array) -> Any:
         algorithm, params = self._built(layout)
         return algorithm.tell(key, u.astype(cost.dtype), _tame(cost), inner, params)[0]
 
-    def _warm(self, state: State[EvosaxState], points: Array, cost: Array) -> State[EvosaxState]:
-        if self._keeps_members:
-            return super()._warm(state, points, cost)
-        return state.having_seen(points[0], cost[0])
-
-    def _ask(self, state: State[EvosaxState]) -> State[EvosaxState]:
-        search = state.search
-        u, inner = self._asked(state.space.layout, _key(state.random, 1), search.inner)
-        u = jnp.nan_to_num(u.astype(search.u.dtype)).reshape(search.u.shape)
-        asked = search.points(state.space, u)
+    def propose(self, own: EvosaxState, context: Context) -> tuple[Any, EvosaxState]:
+        u, inner = self._asked(context.space.layout, _key(context.stream, 1), own.inner)
+        u = jnp.nan_to_num(u.astype(own.u.dtype)).reshape(own.u.shape)
+        asked = own.points(context.space, u)
         if self._keeps_members:
             u, asked = (
-                jnp.where(state.scored, u, search.u),
-                jnp.where(state.scored, asked, state.asked),
+                jnp.where(context.scored, u, own.u),
+                jnp.where(context.scored, asked, context.points),
             )
-        return state.replace(
-            asked=asked, search=search._replace(inner=like(inner, search.inner), u=u)
-        )
+        return asked, own._replace(inner=like(inner, own.inner), u=u)
 
-    def _tell(self, state: State[EvosaxState], told: Told) -> EvosaxState:
-        search, layout, key = state.search, state.space.layout, _key(state.random, 2)
+    def update(self, own: EvosaxState, context: Context) -> EvosaxState:
+        layout, key = context.space.layout, _key(context.stream, 2)
 
         def go_on() -> Any:
-            return like(self._told(layout, key, search.u, search.inner, told.cost), search.inner)
+            return like(self._told(layout, key, own.u, own.inner, context.cost), own.inner)
 
         def begin() -> Any:
-            return like(self._begin(layout, key, search.u, told.cost), search.inner)
+            return like(self._begin(layout, key, own.u, context.cost), own.inner)
 
-        inner = lax.cond(state.scored, go_on, begin) if self._keeps_members else go_on()
-        return search._replace(inner=inner, cost=told.cost)
+        inner = lax.cond(context.scored, go_on, begin) if self._keeps_members else go_on()
+        return own._replace(inner=inner, cost=context.cost)
 
-    def _members(self, state: State[EvosaxState]) -> tuple[Array, Array]:
-        return state.asked, state.search.cost
+    def members(self, own: EvosaxState, context: Context) -> tuple[Array, Array]:
+        return context.points, own.cost
 
-    def _centre(self, state: State[EvosaxState]) -> Array:
-        search = state.search
-        mean = getattr(search.inner, "mean", None)
+    def centre(self, own: EvosaxState, context: Context) -> Array | None:
+        mean = getattr(own.inner, "mean", None)
         if mean is None or mean.ndim > 1:
-            return super()._centre(state)
-        mean = mean[None].astype(search.u.dtype)
-        return search.points(state.space, mean)[0]
+            return None
+        mean = mean[None].astype(own.u.dtype)
+        return own.points(context.space, mean)[0]
+
+
+def _traced(name: str, source: tuple[Any, ...], tracer: FunctionTracer) -> tuple[Traced]:
+    """How evosax calls the user's functions is its own affair, so a whole generation is traced.
+
+    The program is never run, but only compared. In a tuple, the engine leaves it its data.
+    """
+    (algorithm, population, params, options), layout = source, tracer.layout
+    strategy = Evosax(algorithm, population, params=params, options=options)
+
+    def generation(words: Array) -> Array:
+        key = as_key(words)
+        u = jax.random.normal(key, (population, layout.size), layout.dtype)
+        u, inner = strategy._asked(layout, key, strategy._begin(layout, key, u, u[:, 0]))
+        u = u.reshape(-1, layout.size).astype(layout.dtype)
+        return strategy._asked(layout, key, strategy._told(layout, key, u, inner, u[:, 0]))[0]
+
+    examples = [(np.array([0, i], np.uint32),) for i in range(3)]
+    try:
+        return (tracer.traced("options", source, generation, examples, plain=False),)
+    except UntraceableError as error:
+        raise TypeError(f"{error}.") from error
 
 
 class _Prepared(Evosax):
@@ -245,15 +247,18 @@ class _Prepared(Evosax):
 
     _: dataclasses.KW_ONLY
     floats: dict[str, Any]
-    generation: Traced | None = dataclasses.field(metadata=STATIC)
+    generation: Any = parts.function_field(_traced, name="options")
 
     def _built(self, layout: Layout) -> tuple[Any, Any]:
         algorithm, params = super()._built(layout)
         floats = {name: jnp.asarray(v).astype(layout.dtype) for name, v in self.floats.items()}
         return algorithm, params.replace(**floats)
 
-    def _functions(self) -> dict[str, Any]:
-        return {} if self.generation is None else {"options": self.generation}
+
+@parts.shown.register
+def _shown(prepared: _Prepared) -> Evosax:
+    given = {field.name: getattr(prepared, field.name) for field in dataclasses.fields(Evosax)}
+    return Evosax(**given | {"params": dict(prepared.params) | prepared.floats})
 
 
 @grid.hyperparameters.register
@@ -278,8 +283,7 @@ def _build(kind: Any, population: int, options: Any, size: int, dtype: np.dtype)
 
 @functools.lru_cache(64)
 def _parameters(*arguments: Any) -> dict[str, bool]:
-    with precision.user_code():
-        defaults = _build(*arguments)[1]
+    defaults = _build(*arguments)[1]
     return {
         field.name: field.metadata.get("pytree_node", True)
         and isinstance(value := getattr(defaults, field.name), float | np.floating | jax.Array)

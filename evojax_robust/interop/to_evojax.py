@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from evojax_robust.core.basics import checks
+from evojax_robust.core.strategy import ask_and_tell, driver
 from evojax_robust.core.strategy.base import Strategy, require_strategy
 from evojax_robust.core.strategy.state import State
 
@@ -71,7 +72,7 @@ class EvoJAXSolver:
         if not self._state.scored:
             return self._start
         state = self._state
-        centre = self._strategy._current(state.space, state.best)._answer(state, True).x
+        centre = ask_and_tell.run(_centre, self._strategy, state)
         return state.space.layout.unflatten(centre)
 
     @best_params.setter
@@ -96,3 +97,7 @@ class EvoJAXSolver:
         self._state, self._population, self._scores = state, None, []
         if state.awaiting:  # it was saved between an ask and its tell
             self._population = state.space.layout.unflatten(state._points)
+
+
+def _centre(strategy: Strategy[Any], state: State[Any]) -> Array:
+    return driver.centre(strategy, state, final=True).point

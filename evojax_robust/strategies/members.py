@@ -9,7 +9,7 @@ from jax import Array
 from evojax_robust.core.numerics.kernels import rows
 
 
-class Members(NamedTuple):
+class Scored(NamedTuple):
     """A population. A row that is empty has the cost of NaN."""
 
     x: Array  # [N, n]

@@ -11,6 +11,7 @@ from evojax_robust.core.numerics import ranking
 from evojax_robust.core.numerics.backends import anew
 from evojax_robust.core.numerics.kernels import vector
 from evojax_robust.core.strategy import status
+from evojax_robust.core.strategy.records import Verdict
 
 #: A run is taken to gain no more than so many times the gap between its best and its median cost.
 _HOPE = 100
@@ -53,7 +54,7 @@ class Stagnation(NamedTuple):
             jnp.where(vector(flat, idle, True), self.counts + 1, 0),
         )
 
-    def prospect(self) -> Array:
+    def lower_bound(self) -> Array:
         """A cost that the run is unlikely ever to get below."""
         best, median, _ = self.band
         return jnp.where(self.age > 10, best - _HOPE * (median - best), -np.inf)
@@ -69,3 +70,9 @@ class Stagnation(NamedTuple):
         stagnated = (idle >= jnp.maximum(100 + 100 * dim**1.5 / size, age / 5)) & (not noisy)
         code = jnp.where(stagnated, status.STAGNATED, status.RUNNING)
         return jnp.where(flat >= 10 + 30 * dim / size, status.CONVERGED, code).astype(jnp.int32)
+
+
+def overlooked(verdict: Verdict) -> Verdict:
+    """`verdict`, for a search that goes on although it has stagnated."""
+    code = verdict.status
+    return verdict._replace(status=jnp.where(code == status.STAGNATED, status.RUNNING, code))

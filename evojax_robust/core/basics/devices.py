@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
+import numpy as np
 from jax.sharding import NamedSharding, SingleDeviceSharding
 
 from evojax_robust.core.basics.pytree import is_traced
@@ -77,3 +78,12 @@ def released(array: Any) -> Any:
             return jax.device_put(jax.device_get(array))
         data = released(jax.random.key_data(array))
         return jax.random.wrap_key_data(data, impl=jax.random.key_impl(array))
+
+
+def on_host(array: Any) -> np.ndarray:
+    """The numbers in an array, an array of keys or a `jax.Ref`, even while something is traced."""
+    with jax.core.eval_context():
+        array = array[...] if isinstance(array, jax.Ref) else array
+        if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+            array = jax.random.key_data(array)
+        return np.asarray(array)

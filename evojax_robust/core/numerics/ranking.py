@@ -72,6 +72,22 @@ def from_preference(cost: Array) -> Array:
     return rejected(cost, cost > np.sqrt(np.finfo(cost.dtype).max))
 
 
+def violation_in(cost: Array) -> Array:
+    """The violations behind `preference`, or behind a mean of its costs."""
+    info = np.finfo(cost.dtype)
+    divide = np.sqrt(info.max)
+    violation = jnp.maximum(cost / divide - 2, info.eps) * info.eps
+    return jnp.where((cost > divide) & (cost < info.max), violation, 0)
+
+
+def discounted(share: Array, violation: Array | None, scale: float = 1) -> Array:
+    """Feasible shares, which fall below 0 with the `violation` of any further constraints."""
+    if violation is None:
+        return share
+    finite = jnp.minimum(violation, np.finfo(share.dtype).max)
+    return jnp.where(violation > 0, -scale * jnp.log1p(finite), share)
+
+
 def order(cost: Array) -> Array:
     """A stable `argsort` of costs, as int32: exact, and on CPU several times faster."""
     if cost.size <= _FEW:

@@ -50,11 +50,17 @@ class Space:
     lattice: Lattice | None = None  # if some coordinates stand for integers or choices
 
     @property
+    def size(self) -> int:
+        """n, the number of coordinates."""
+        return self.layout.size
+
+    @property
     def free(self) -> int | None:
-        """How many coordinates the bounds leave free, and at least 1; None if they are traced."""
+        """How many coordinates the bounds leave free, and at least 1; None if all, or if traced."""
         if not self.bounded or is_traced((self.lower, self.upper)):
             return None
-        return max(int(np.sum(np.asarray(self.lower) < np.asarray(self.upper))), 1)
+        free = max(int(np.sum(np.asarray(self.lower) < np.asarray(self.upper))), 1)
+        return None if free == self.size else free
 
     def at(self, coordinates: Array) -> "Space":
         """The space of only these coordinates, as a plain vector."""
@@ -63,8 +69,14 @@ class Space:
         return dataclasses.replace(jax.tree.map(lambda a: a[coordinates], whole), layout=layout)
 
     def clip(self, points: Array) -> Array:
-        """The nearest points [members, n] inside the box."""
-        return jnp.clip(points, self.lower[None], self.upper[None])
+        """The nearest points [..., n] inside the box."""
+        leading = (None,) * (points.ndim - 1)
+        return jnp.clip(points, self.lower[leading], self.upper[leading])
+
+    def mean_of(self, points: Array, alive: Array) -> Array:
+        """The mean of the `points` that are `alive`, without overflow."""
+        shares = points / jnp.sum(alive).astype(points.dtype)
+        return self.clip(jnp.sum(shares, axis=0, where=alive[:, None]))
 
     def anywhere(self, words: Array) -> Array:
         """Points uniform in the box, from random words [members, n]."""

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from evojax_robust.core.numerics import kernels
 from evojax_robust.core.numerics.random import indices
 from evojax_robust.core.spaces.space import Space
 
@@ -53,13 +52,6 @@ def formed(space: Space, points: Array | LazyPopulation) -> Array:
     return (
         points.formed(space, indices(len(points))) if isinstance(points, LazyPopulation) else points
     )
-
-
-def member(space: Space, points: Array | LazyPopulation, number: Array) -> Array:
-    """One point of a population."""
-    if isinstance(points, LazyPopulation):
-        return points.formed(space, number[None])[0]
-    return kernels.rows(points, number)
 
 
 def by_row(space: Space, points: Array | LazyPopulation) -> Rows:

@@ -1,14 +1,13 @@
-"""The state of a search, and the records that pass between a strategy and its callers."""
+"""The state of a search."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from evojax_robust.core.basics.pytree import pytree_dataclass
+from evojax_robust.core.basics.pytree import pytree_dataclass, static
 from evojax_robust.core.numerics import ranking
 from evojax_robust.core.numerics.random import Random
 from evojax_robust.core.spaces.space import Space
@@ -16,8 +15,13 @@ from evojax_robust.core.strategy import lazy, status
 
 Search = TypeVar("Search")
 
-#: Maps one solution to the values of its constraints; None if there are none.
-Constraint = Callable[[Any], Any] | None
+
+class OwnState(NamedTuple):
+    """`State.search` for a strategy whose `start`, `propose` or `update` is the user's."""
+
+    own: Any
+    cost: Array  # of the latest proposals
+    proposed_nan: Array  # whether any proposal has had a NaN
 
 
 @pytree_dataclass
@@ -40,6 +44,7 @@ class State(Generic[Search]):
     best: Array  # [n], the best point seen
     best_cost: Array
     search: Search  # the strategy's own part
+    _free: int | None = static(None)  # as in `Task`, for `ask` and `tell`
 
     @classmethod
     def fresh(cls, random: Random, space: Space, first: Any, search: Any) -> "State[Any]":
@@ -60,6 +65,15 @@ class State(Generic[Search]):
         )
 
     @property
+    def _own(self) -> Any:
+        """The state that the strategy's methods see."""
+        return self.search.own if isinstance(self.search, OwnState) else self.search
+
+    def _with_own(self, own: Any) -> Self:
+        is_boxed = isinstance(self.search, OwnState)
+        return self.replace(search=self.search._replace(own=own) if is_boxed else own)  # type: ignore[attr-defined]
+
+    @property
     def _points(self) -> Array:
         """`asked` as an array, however large."""
         return lazy.formed(self.space, self.asked)
@@ -74,29 +88,18 @@ class State(Generic[Search]):
         """Whether one of the strategy's own stop criteria holds. Going on is safe, but idle."""
         return self.stop != status.RUNNING
 
-    def having_seen(self, best: Array, cost: Array) -> Self:
-        """After a warm start whose best point this is."""
-        return self.replace(scored=jnp.ones((), bool), best=best, best_cost=cost)
-
     def refunded(self, evaluations: Array) -> Self:
         """With so many fewer evaluations counted, also by the search that it wraps."""
-        search: Any = self.search
-        if isinstance(inner := getattr(search, "inner", None), State):
-            search = search._replace(inner=inner.refunded(evaluations))
-        left = self.evaluations - evaluations.astype(self.evaluations.dtype)
-        return self.replace(evaluations=left, search=search)
+        state = self.replace(
+            evaluations=self.evaluations - evaluations.astype(self.evaluations.dtype)
+        )
+        if (inner := inner_of(self._own)) is None:
+            return state
+        return state._with_own(with_inner(self._own, inner.refunded(evaluations)))
 
     def replace(self, **changes: Any) -> Self:
         """A copy with other values in the named fields."""
         return dataclasses.replace(self, **changes)
-
-
-class Told(NamedTuple):
-    """What is known of each row that was asked. Padding has the cost of NaN."""
-
-    cost: Array  # that of +inf where a row is not feasible enough
-    value: Array  # the cost as observed, feasible or not
-    feasible: Array | None  # the share of a row's observations that were feasible, if told
 
 
 class Answer(NamedTuple):
@@ -107,24 +110,12 @@ class Answer(NamedTuple):
     feasible: ArrayLike = True  # whether `x` meets the constraints that the strategy knows
 
 
-class Traits(NamedTuple):
-    """What callers need to know of a strategy before it runs."""
-
-    for_noise: bool = False  # it recommends its centre, not the best point seen
-    adds_noise: bool = False  # its observations are noisy even if the objective's are not
-    repeats: bool = False  # it may want more than one observation of a row
-    first_repeats: int = 1  # observations of each row in the first generation
-    min_feasibility: ArrayLike | None = None  # α, if it handles a chance constraint
-    remembers: bool = False  # a plain objective's earlier values may stand in for new calls
+def inner_of(own: Any) -> Any:
+    """The `State` that a wrapper's own state holds as `inner`; None if it holds none."""
+    inner = own.get("inner") if isinstance(own, dict) else getattr(own, "inner", None)
+    return inner if isinstance(inner, State) else None
 
 
-class Facts(NamedTuple):
-    """What callers know of a problem, for a strategy that chooses its method by that."""
-
-    free: int | None = None  # how many coordinates the bounds leave free, if they are known
-    generations: int | None = None
-    evaluations: int | None = None
-    discrete: bool = False  # whether some stand for integers or choices
-    noisy: bool = False
-    traced: bool = False  # whether JAX evaluates a generation, and so all of its rows at once
-    penalised: bool = False  # whether costs are made from the objective and the constraints
+def with_inner(own: Any, inner: State[Any]) -> Any:
+    """A wrapper's own state, a dict or a named tuple, with another `inner`."""
+    return own | {"inner": inner} if isinstance(own, dict) else own._replace(inner=inner)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evojax_robust.core.tracing.closures import on_host
+from evojax_robust.core.basics.devices import on_host
 from evojax_robust.core.tracing.traced import Example, Traced
 
 #: Values agree if they differ by no more than this many roundings...

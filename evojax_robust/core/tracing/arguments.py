@@ -4,6 +4,7 @@ import collections
 import dataclasses
 import functools
 import inspect
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -37,13 +38,24 @@ class Arguments:
         self._placed: dict[int, Array] = {}
 
     def are_taken_by(self, function: Callable[..., Any]) -> bool:
-        """Whether there are any, and `function` has room for them after a solution."""
+        """Whether there are any, and `function` can take them after a solution.
+
+        If it could also do without them, they may not be meant for it, so there is a warning.
+        """
         try:
-            inspect.signature(function, follow_wrapped=False).bind(None, *self.given)
+            signature = inspect.signature(function, follow_wrapped=False)
+            filled = list(signature.bind(None, *self.given).arguments)[1:]
         except TypeError:
             return False
         except ValueError:  # it has no signature
-            pass
+            return bool(self.given)
+        if filled and signature.parameters[filled[0]].default is not inspect.Parameter.empty:
+            warnings.warn(
+                f"args replaces the default value of a function's parameter {filled[0]!r}. If that "
+                "is intended, remove the default. If not, make the parameter keyword-only.",
+                RuntimeWarning,
+                stacklevel=1,
+            )
         return bool(self.given)
 
     def splits(self) -> Iterator[Split]:

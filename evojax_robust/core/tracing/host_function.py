@@ -51,7 +51,7 @@ class HostFunction:
 
     def at(self, example: Example) -> list[np.ndarray]:
         """Its result for concrete arguments, as the one leaf of a list."""
-        with precision.user_code(self._x64), jax.core.eval_context():
+        with jax.enable_x64(self._x64), jax.core.eval_context():
             return [np.asarray(self._function(*example))]
 
     def _for_each_row(self, structure: Any, kinds: Sequence[Any], *raw: Any) -> np.ndarray:

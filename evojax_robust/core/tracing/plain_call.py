@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evojax_robust.core.basics import precision
 from evojax_robust.core.tracing import closures
 from evojax_robust.core.tracing.agreement import agrees, flat, is_close, shown
 from evojax_robust.core.tracing.traced import Example, Traced
@@ -28,10 +27,12 @@ class Difference(NamedTuple):
     certain: bool  # if not, it may be no more than a difference between NumPy's arrays and JAX's
 
 
-def difference(traced: Traced, function: Callable[..., Any], source: Any) -> Difference | None:
-    """Compare them at the examples. `function` calls the user's `source`."""
+def difference(
+    traced: Traced, function: Callable[..., Any], source: Any, count: int | None
+) -> Difference | None:
+    """Compare at all examples, or the last `count`. `function` calls the user's `source`."""
     deadline, doubt = np.inf, None
-    for example in traced.examples:
+    for example in traced.examples[-(count or 0) :]:
         if time.monotonic() > deadline:
             break
         with closures.read_only(source):
@@ -55,7 +56,7 @@ def values(
     function: Callable[..., Any], example: Example, convert: Callable[[Any], Any] = lambda a: a
 ) -> np.ndarray | Exception:
     """The flat result of a plain call, or what that raised."""
-    with np.errstate(all="ignore"), precision.user_code(), jax.core.eval_context():
+    with np.errstate(all="ignore"), jax.core.eval_context():
         try:
             return flat(jax.tree.leaves(function(*jax.tree.map(convert, example))))
         except Exception as error:

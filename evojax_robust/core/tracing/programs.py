@@ -1,10 +1,11 @@
 """What a traced program holds: the programs inside it, its loops and its arithmetic."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 #: Operations that only move numbers.
 _FREE = {"broadcast_in_dim", "reshape", "slice", "squeeze", "transpose", "convert_element_type"}
@@ -12,7 +13,12 @@ _FREE = {"broadcast_in_dim", "reshape", "slice", "squeeze", "transpose", "conver
 
 def has_loop(jaxpr: Jaxpr) -> bool:
     """Whether a program has a loop, which may be long, or a call to Python."""
-    return has_operation(jaxpr, "while", "scan", "callback", "debug")
+    return has_operation(jaxpr, "while", "scan") or calls_back(jaxpr)
+
+
+def calls_back(jaxpr: Jaxpr) -> bool:
+    """Whether a program calls Python while it runs."""
+    return has_operation(jaxpr, "callback", "debug")
 
 
 def has_operation(jaxpr: Jaxpr, *words: str) -> bool:
@@ -31,6 +37,30 @@ def nested(jaxpr: Jaxpr, constants: Sequence[Any]) -> Iterator[tuple[Jaxpr, Sequ
             if id(inner) not in seen:
                 seen.add(id(inner))
                 waiting.append((getattr(inner, "jaxpr", inner), getattr(inner, "consts", ())))
+
+
+def structure(jaxpr: Jaxpr) -> Hashable:
+    """All of a program but its constants, as nested tuples. It is much cheaper than its text."""
+    places = {v: i for i, v in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+    parts: list[Any] = [tuple(v.aval for v in places)]
+
+    def operands(variables: Sequence[Any]) -> Hashable:
+        return tuple(
+            (v.aval, np.asarray(v.val).tobytes()) if isinstance(v, Literal) else places[v]
+            for v in variables
+        )
+
+    for equation in jaxpr.eqns:
+        settings = tuple((name, _setting(value)) for name, value in equation.params.items())
+        parts.append((equation.primitive.name, operands(equation.invars), settings))
+        places.update({v: len(places) + i for i, v in enumerate(equation.outvars)})
+    return *parts, operands(jaxpr.outvars)
+
+
+def _setting(value: Any) -> Any:
+    if isinstance(value, ClosedJaxpr | Jaxpr):
+        return structure(getattr(value, "jaxpr", value))
+    return tuple(map(_setting, value)) if type(value) in (tuple, list) else value
 
 
 def count_flops(jaxpr: Jaxpr) -> float:

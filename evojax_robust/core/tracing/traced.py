@@ -4,7 +4,6 @@ import copy
 import functools
 import hashlib
 import itertools
-import secrets
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -14,15 +13,19 @@ import numpy as np
 from jax.extend.core import Literal
 
 from evojax_robust.core.basics import devices, precision
+from evojax_robust.core.basics.devices import on_host
 from evojax_robust.core.basics.pytree import is_traced
-from evojax_robust.core.tracing import programs
+from evojax_robust.core.tracing import conversions, programs
 from evojax_robust.core.tracing.arguments import on_device
-from evojax_robust.core.tracing.closures import on_host
 from evojax_robust.core.tracing.hoisting import is_large, shape_of, with_data_outermost
+from evojax_robust.core.tracing.recent import Recent
 from evojax_robust.core.tracing.unsharding import unsharded
 
 #: The arguments of one call, with NumPy arrays as leaves.
 Example = tuple[Any, ...]
+
+#: Hashes of the programs' texts, by their structures, since lowering takes longer than tracing.
+_TEXTS = Recent(256)
 
 
 class Traced:
@@ -37,10 +40,12 @@ class Traced:
     ) -> None:
         self.examples, self._x64 = examples, precision.is_x64()
         shapes = jax.tree.map(shape_of, examples[0])
-        with precision.user_code():  # a new lambda, or JAX would answer from its cache
-            trace = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)
-            closed, result = trace(*shapes, *passed)
-            closed = with_data_outermost(unsharded(closed))
+        # A new lambda, or JAX would answer from its cache.
+        closed, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(
+            *shapes, *passed
+        )
+        conversions.release(closed)
+        closed = with_data_outermost(unsharded(closed))
         self.result = result  # the shapes of what it returns
         self._jaxpr, self._shapes = closed.jaxpr, jax.tree.leaves(shapes)
         self._own = len(closed.consts)  # so many of its constants are closed over, and not passed
@@ -52,9 +57,18 @@ class Traced:
         effects = {type(effect).__name__ for effect in closed.effects}
         self.writes = any(self._is_ref) and bool(effects & {"WriteEffect", "AccumEffect"})
         self.is_concrete = not is_traced(self._constants)
-        self._code, self.closure_digest = self._digests()
-        own = self.closure_digest or secrets.token_hex()
-        self._identity: Hashable = own, *map(id, passed), jax.tree.structure(result)
+        self.calls_back = programs.calls_back(self._jaxpr)
+        self._passed = tuple(map(id, passed))
+
+    @functools.cached_property
+    def _identity(self) -> Hashable:
+        return self._name(self.closure_digest), self._passed
+
+    def _name(self, digest: str | None) -> Hashable:
+        """The text of a program does not say which Python it calls, but its structure does."""
+        if not self.is_concrete:
+            return object()
+        return digest, self.calls_back and self._structure, jax.tree.structure(self.result)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Traced) and self._identity == other._identity
@@ -79,16 +93,16 @@ class Traced:
     @functools.cached_property
     def _emptied(self) -> "Traced":
         """Never itself: that cycle would keep its examples until a full garbage collection."""
-        return self._copy([*map(shape_of, self.data)], self._code)
+        return self._copy([*map(shape_of, self.data)], self._name(self._code_digest))
 
     def with_data(self, data: Sequence[Any]) -> "Traced":
         """The same with these data, which may be traced."""
-        return self._copy(data, None) if data else self
+        return self._copy(data, object()) if data else self
 
-    def _copy(self, data: Sequence[Any], name: str | None) -> "Traced":
+    def _copy(self, data: Sequence[Any], identity: Hashable) -> "Traced":
         other = copy.copy(self)
         other._constants = self._replaced(data)
-        other._identity = name or secrets.token_hex(), jax.tree.structure(self.result)
+        vars(other)["_identity"] = identity
         return other
 
     def _replaced(self, data: Sequence[Any]) -> list[Any]:
@@ -176,19 +190,38 @@ class Traced:
     @functools.cached_property
     def digest(self) -> str | None:
         """Of the program and all its constants; None if they do not say all that it computes."""
-        if self.closure_digest is None or not (passed := self._constants[self._own :]):
-            return self.closure_digest
-        return _hashed(self.closure_digest.encode(), map(on_host, passed))
+        if self.closure_digest is None or self.calls_back:
+            return None
+        passed = map(on_host, self._constants[self._own :])
+        return (
+            _hashed(hashlib.sha256(self.closure_digest.encode()), passed)
+            if self._passed
+            else self.closure_digest
+        )
 
-    def _digests(self) -> tuple[str | None, str | None]:
-        """As `digest`: without its data, and without only what it was passed."""
-        if not self.is_concrete or "callback" in (text := self._lowered.as_text()):
-            return None, None
+    @functools.cached_property
+    def closure_digest(self) -> str | None:
+        """Of the program and the constants that it closes over; None if some are being traced."""
+        if not any(self._is_data[: self._own]) or not self.is_concrete:
+            return self._code_digest
+        return _hashed(self._text_hash, self._numbers(self._constants[: self._own]))
+
+    @functools.cached_property
+    def _code_digest(self) -> str | None:
         small = list(itertools.compress(self._constants, np.logical_not(self._is_data)))
-        code = _hashed(text.encode(), self._numbers(small))
-        if len(small) == self._own:
-            return code, code
-        return code, _hashed(text.encode(), self._numbers(self._constants[: self._own]))
+        return _hashed(self._text_hash, self._numbers(small)) if self.is_concrete else None
+
+    @functools.cached_property
+    def _structure(self) -> Hashable:
+        return programs.structure(self._jaxpr)
+
+    @functools.cached_property
+    def _text_hash(self) -> Any:
+        inner = _hashed(hashlib.sha256(), self._numbers(()))  # these are written into the text
+        key = self._structure, inner, self._own, self._device, self._x64
+        found = _TEXTS.get(key) or hashlib.sha256(self._lowered.as_text().encode())
+        _TEXTS.put(key, found)
+        return found
 
 
 @functools.lru_cache(32)
@@ -197,8 +230,8 @@ def _compiled(function: Traced, _device: Any) -> Any:
     return function._lowered.compile({"xla_backend_optimization_level": 0})
 
 
-def _hashed(start: bytes, arrays: Iterable[np.ndarray]) -> str:
-    digest = hashlib.sha256(start)
+def _hashed(start: Any, arrays: Iterable[np.ndarray]) -> str:
+    digest = start.copy()
     for array in arrays:
         digest.update(np.ascontiguousarray(array).ravel().view(np.uint8).data)
     return digest.hexdigest()

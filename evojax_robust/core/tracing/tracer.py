@@ -13,10 +13,11 @@ import jax
 import numpy as np
 
 from evojax_robust.core.basics import precision
+from evojax_robust.core.basics.devices import on_host
 from evojax_robust.core.basics.pytree import is_traced, is_tracing_failure
 from evojax_robust.core.spaces.layout import Layout
 from evojax_robust.core.spaces.space import Space
-from evojax_robust.core.tracing import closures, options, plain_call
+from evojax_robust.core.tracing import closures, conversions, options, plain_call
 from evojax_robust.core.tracing.arguments import NO_ARGUMENTS, Arguments, Bound, Split, is_whole
 from evojax_robust.core.tracing.host_function import HostFunction
 from evojax_robust.core.tracing.recent import Recent
@@ -43,24 +44,32 @@ class ChangingError(UntraceableError):
 
 
 class FunctionTracer:
-    """Recognises functions for one search space, each once.
+    """Traces the user's functions for one search space.
 
     Attributes:
         layout: That of the space, with NumPy arrays.
         points: Flat points within the bounds, at which functions of a solution are tried.
         arguments: The user's `args`.
+        remembered: What it has traced.
     """
 
     def __init__(
-        self, layout: Layout, points: np.ndarray | None, jit: bool = True, args: Any = ()
+        self,
+        layout: Layout,
+        points: np.ndarray | None,
+        jit: bool = True,
+        args: Any = (),
+        retraces: bool = False,
     ) -> None:
-        """Without `points`, or with a traced layout, no function is compared with a plain call."""
+        """Without `points`, or with a traced layout, no function is compared with a plain call.
+
+        If it `retraces`, each function is traced whenever it is asked for, and otherwise once.
+        """
         self._can_call, self._jit = points is not None and not is_traced(layout), jit
         self.arguments = Arguments(args)
         self.layout = jax.tree.map(_stand_in, layout)
         self.points = np.ones((1, layout.size), layout.dtype) if points is None else points
-        self._known: dict[Hashable, Any] = {}
-        self.is_concrete = True  # until a function closes over a value that is being traced
+        self.remembered, self._retraces = Recent(256), retraces
 
     @property
     def solutions(self) -> list[Example]:
@@ -87,20 +96,21 @@ class FunctionTracer:
             UntraceableError: If JAX cannot trace it, or not faithfully.
         """
         key = subject, identity(source)
-        if key in self._known:
-            return self._known[key]
+        if (known := self.remembered.get(key)) is not None and not self._retraces:
+            return known
+        conversions.forget_stale(source)
         *earlier, last = self.arguments.splits() if takes_args else [NO_ARGUMENTS]
-        check = functools.partial(self._checked, subject, source, function, examples, plain)
+        check = functools.partial(self._checked, subject, source, function, examples, plain, known)
         for split in earlier:
             with contextlib.suppress(Exception):  # a fault of its own is raised by the last too
                 traced = check(split)
                 break
         else:
             traced = check(last)
-        traced.keep_data()
-        self.is_concrete &= traced.is_concrete
+        if traced is not known:
+            traced.keep_data()
         if traced.is_concrete:
-            self._known[key] = traced
+            self.remembered.put(key, traced)
         return traced
 
     def _checked(
@@ -110,6 +120,7 @@ class FunctionTracer:
         function: Callable[..., Any],
         examples: Sequence[Example],
         plain: bool,
+        known: Traced | None,
         split: Split,
     ) -> Traced:
         def with_args(*arguments: Any) -> Any:
@@ -131,18 +142,26 @@ class FunctionTracer:
                 f"JAX cannot trace {subject} ({type(error).__name__}). Write it with jax.numpy "
                 "and no Python branch on its argument"
             ) from error
+        if known is not None and traced == known:
+            return known
         if traced.writes:
             raise UntraceableError(
                 f"{_capital(subject)} writes to a jax.Ref, so its calls cannot run side by side. "
                 "Only read the Ref"
             )
-        if traced.closure_digest is not None:
-            if traced != Traced(with_args, examples, split.data):
+        if traced.is_concrete:
+            if traced.closure_digest != Traced(with_args, examples, split.data).closure_digest:
                 raise ChangingError(
                     f"{_capital(subject)} changes from call to call in a way that JAX would "
                     "freeze, such as NumPy's random numbers. Make it a pure function"
                 )
-            if plain and self._can_call and closures.runs_user_code(source):
+            # A plain call would repeat what a callback does.
+            if (
+                plain
+                and self._can_call
+                and not traced.calls_back
+                and closures.runs_user_code(source)
+            ):
                 _require_faithful(subject, source, Bound(function, split.given), traced)
         return traced
 
@@ -156,15 +175,16 @@ class FunctionTracer:
     ) -> Recognised:
         """As `traced`; but called back as plain Python with `jit=False`, or if that fails."""
         key = subject, identity(source)
-        if self._jit and key not in self._known:
-            try:
+        if isinstance(known := self.remembered.get(key), HostFunction):
+            return known
+        if self._jit:
+            with contextlib.suppress(UntraceableError):
                 return self.traced(subject, source, function, examples, takes_args=takes_args)
-            except UntraceableError:
-                pass
-        if key not in self._known:
-            own = Bound(function, self.arguments.given) if takes_args else function
-            self._known[key] = HostFunction((key, takes_args and self.arguments), own, examples)
-        return self._known[key]
+        conversions.forget_stale(source)
+        own = Bound(function, self.arguments.given) if takes_args else function
+        known = HostFunction((key, takes_args and self.arguments), own, examples)
+        self.remembered.put(key, known)
+        return known
 
 
 def example_points(space: Space, start: Any) -> np.ndarray | None:
@@ -209,13 +229,15 @@ def _require_faithful(subject: str, source: Any, function: Bound, traced: Traced
     # Other arrays need no new check. Another integer may, since Python's never overflow.
     leaves = jax.tree.leaves(function.args, is_whole)
     integers = [leaf for leaf in leaves if isinstance(leaf, int)]
-    reads = *closures.digests(source).items(), *integers
-    key = traced.closure_digest, reads, _flat_digest(traced.examples[-1])
-    if _FAITHFUL.get(key):  # a plain call may compile a loop of the user's anew each time
+    key = traced.closure_digest, *integers, _flat_digest(traced.examples[-1])
+    has_passed = _FAITHFUL.get(key)
+    if has_passed and traced.has_loop:  # a plain call may compile a loop of the user's each time
         return
     with closures.read_only((source, function.args)):
-        is_clear = options.check(subject, traced, function)
-    found = plain_call.difference(traced, function, (source, function.args))
+        is_clear = has_passed or options.check(subject, traced, function)
+    found = plain_call.difference(
+        traced, function, (source, function.args), 1 if has_passed else None
+    )
     if found is None:
         _FAITHFUL.put(key, is_clear)
     elif found.certain:
@@ -238,7 +260,7 @@ def _mixes_precisions(error: Exception) -> bool:
 
 
 def _flat_digest(example: Example) -> int:
-    return hash(tuple(closures.on_host(leaf).tobytes() for leaf in jax.tree.leaves(example)))
+    return hash(tuple(on_host(leaf).tobytes() for leaf in jax.tree.leaves(example)))
 
 
 @dataclasses.dataclass(frozen=True)

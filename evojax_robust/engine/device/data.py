@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 from jax import Array
 
+from evojax_robust.core.strategy import parts
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.core.tracing.traced import Traced
 from evojax_robust.engine.device.trial import LoopConfig
@@ -35,7 +36,7 @@ def taken_from(owner: T) -> tuple[T, list[Sequence[Array]]]:
         taken.append(function.data)
         return function.without_data
 
-    return owner._with_each_function(emptied), taken
+    return _with_each_function(owner, emptied), taken
 
 
 @functools.cache
@@ -50,6 +51,16 @@ def handed_to(function: Callable[..., Any]) -> Callable[..., Any]:
     return with_data
 
 
+def _with_each_function(owner: Any, change: Callable[[Traced], Traced]) -> Any:
+    def changed(function: Any) -> Any:
+        return change(function) if isinstance(function, Traced) else function
+
+    if isinstance(owner, Strategy):
+        return parts.with_functions(lambda _, function: changed(function), owner)
+    truths = tuple(map(changed, owner.truth_functions))
+    return dataclasses.replace(owner, traced=changed(owner.traced), truth_functions=truths)
+
+
 def _is_strategy(node: Any) -> bool:
     return isinstance(node, Strategy)
 
@@ -59,5 +70,5 @@ def _restored(data: Data, node: Any) -> Any:
         return dataclasses.replace(node, objective=_restored(data, node.objective))
     if not isinstance(node, Objective | Strategy):
         return node
-    parts = iter(data.objective if isinstance(node, Objective) else data.strategy)
-    return node._with_each_function(lambda function: function.with_data(next(parts)))
+    own = iter(data.objective if isinstance(node, Objective) else data.strategy)
+    return _with_each_function(node, lambda function: function.with_data(next(own)))

@@ -15,6 +15,7 @@ from typing import Any
 import jax
 
 from evojax_robust.core.basics import devices
+from evojax_robust.core.strategy import parts
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.core.tracing.tracer import identity
 
@@ -83,7 +84,7 @@ class JitCache:
 def _contents(args: Any) -> Hashable:
     """What the hash of a treedef leaves out: the shapes, and the strategies' functions."""
     return tuple(
-        (type(node), *map(identity, node._functions().values()))
+        (type(node), node._methods, *map(identity, parts.functions(node).values()))
         if isinstance(node, Strategy)
         else getattr(node, "shape", None)
         for node in jax.tree.leaves(args, lambda node: isinstance(node, Strategy))

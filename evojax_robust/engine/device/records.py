@@ -9,6 +9,7 @@ from jax import Array
 from evojax_robust import diagnostics
 from evojax_robust.core.basics import checks
 from evojax_robust.core.numerics import ranking
+from evojax_robust.core.strategy import driver
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.core.strategy.state import State
 from evojax_robust.engine.objective.objective import Objective
@@ -163,16 +164,15 @@ def measure(
     fitness: Array,
 ) -> dict[str, Array]:
     """The named quantities of the generation just told."""
-    centre = strategy._centre(state)
+    centre = driver.centre(strategy, state).point
     truths = {k: objective.truth(k, state.space.layout, centre) for k in objective.truths}
     generation = Generation(
         state,
         fitness,
-        *strategy._members(state),
-        strategy._alive(state),
+        *driver.members(strategy, state)[:3],
         state.repeats > 0,
         centre,
-        strategy._reports(state) | truths,
+        driver.records(strategy, state) | truths,
     )
     own = generation.reports
     return {name: own[name] if name in own else named(name).compute(generation) for name in names}

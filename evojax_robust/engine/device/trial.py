@@ -3,13 +3,15 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from evojax_robust.core.numerics.random import Random
 from evojax_robust.core.spaces.space import Space, Start
-from evojax_robust.core.strategy import lazy
+from evojax_robust.core.strategy import driver, lazy
 from evojax_robust.core.strategy.base import Strategy
+from evojax_robust.core.strategy.context import Context
 from evojax_robust.core.strategy.state import State
 from evojax_robust.core.strategy.status import EVALUATIONS, GENERATIONS, RUNNING, TARGET
 from evojax_robust.engine.device import records
@@ -65,7 +67,8 @@ class LoopConfig:
 
 def start(strategy: Strategy[Any], key: Array, limits: Limits, space: Space, given: Start) -> Trial:
     """A trial before its first generation."""
-    state = strategy._flat_init(Random(key, jnp.zeros((), jnp.uint32)), space, given)
+    random = Random(key, jnp.zeros((), jnp.uint32))
+    state = driver.start(strategy, Context(space, random, given.points, given.cost))
     status = _status(strategy, limits, state, jnp.zeros((), bool))
     fitness = jnp.zeros(len(state.asked), space.layout.dtype)
     return Trial(state, fitness, jnp.zeros(2, jnp.float32), status)
@@ -86,7 +89,7 @@ def generation(
 
 def ask(strategy: Strategy[Any], trial: Trial) -> Trial:
     """The first half of a generation."""
-    return trial._replace(state=strategy._flat_ask(trial.state))
+    return trial._replace(state=driver.ask(strategy, trial.state))
 
 
 def tell(
@@ -95,16 +98,17 @@ def tell(
     """The second half, which decides whether the trial goes on."""
     real, recent = trial.state.repeats > 0, trial.recent
     fitness = jnp.where(real, observed.fitness, jnp.nan)
-    state = strategy.tell(trial.state, fitness, observed.feasible)
+    told = jax.tree.map(lambda a: a.astype(trial.fitness.dtype), (fitness, observed.feasible))
+    state = driver.tell(strategy, trial.state, *told)
     if config.noisy:  # the median observation, not the luckiest
-        admitted, share = strategy._admits(trial.state, None), observed.feasible
+        admitted, share = driver.admits(strategy, trial.state, None), observed.feasible
         hits = (fitness <= limits.target) & (True if admitted is None else admitted)
         share = jnp.where(real, 1 if share is None else share, 0).astype(jnp.float32)
         sums = jnp.stack([jnp.sum(share, where=hits), jnp.sum(share)])
         rows = jnp.sum(real).astype(jnp.float32)
         recent += (sums - rows * recent) / jnp.maximum(rows, _RECENT_OBSERVATIONS)
         reached = recent[0] >= 0.5 * jnp.maximum(recent[1], 0.5)
-        if (required := strategy._traits().min_feasibility) is not None:
+        if (required := driver.traits(strategy).min_feasibility) is not None:
             reached &= recent[1] >= jnp.minimum(jnp.asarray(required).astype(jnp.float32), 0.999)
     else:
         reached = state.best_fitness <= limits.target
@@ -122,9 +126,11 @@ def recommend(
     noisy: bool, with_survivors: bool, strategy: Strategy[Any], trial: Trial
 ) -> Recommendation:
     """The answer so far, with the last population; or with itself in the place of that."""
-    answer = strategy._answer(trial.state, noisy)
-    survivors = strategy._members(trial.state) if with_survivors else (answer.x, answer.cost)
-    return Recommendation(*answer, *survivors, strategy._cautions(trial.state))
+    answer = driver.answer(strategy, trial.state, noisy)
+    survivors = (
+        driver.members(strategy, trial.state)[:2] if with_survivors else (answer.x, answer.cost)
+    )
+    return Recommendation(*answer, *survivors, driver.verdict(strategy, trial.state).warnings)
 
 
 def judge(objective: Objective, repeats: Array, level: Any, trial: Trial, x: Array) -> Observed:
@@ -136,7 +142,7 @@ def judge(objective: Objective, repeats: Array, level: Any, trial: Trial, x: Arr
 
 def _status(strategy: Strategy[Any], limits: Limits, state: State[Any], reached: Array) -> Array:
     # Asking ahead is free: the compiler drops all of it that `repeats` does not depend on.
-    next_cost = jnp.sum(strategy._flat_ask(state).repeats, dtype=state.evaluations.dtype)
+    next_cost = jnp.sum(driver.ask(strategy, state).repeats, dtype=state.evaluations.dtype)
     status = jnp.where(next_cost > limits.evaluations - state.evaluations, EVALUATIONS, RUNNING)
     status = jnp.where(state.generation >= limits.generations, GENERATIONS, status)
     status = jnp.where(state.stopped, state.stop, status)

@@ -18,7 +18,7 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from evojax_robust.core.basics import devices, precision
+from evojax_robust.core.basics import devices
 from evojax_robust.core.strategy import status
 from evojax_robust.engine.host import dealing, processes
 from evojax_robust.engine.host.collector import Collector
@@ -68,7 +68,7 @@ def run(
     def stop(running: list[Tile]) -> bool:
         so_far = [*collector.results(), *(tile.results() for tile in running)]
         x64 = any(group.problem.x64 for group in collector.groups)
-        with precision.user_code(x64), devices.inside_users_mesh():
+        with jax.enable_x64(x64), devices.inside_users_mesh():
             # Copies, since the callback may change what it is given.
             answer: Any = callback is not None and callback(present(copy.deepcopy(so_far)))
         if np.size(answer) != 1:

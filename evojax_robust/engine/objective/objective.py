@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jax import Array, lax
 from evojax_robust.core.numerics.random import OBSERVATIONS, Random, as_key
 from evojax_robust.core.spaces.layout import Layout
 from evojax_robust.core.strategy.lazy import Rows
+from evojax_robust.core.tracing import conversions
 from evojax_robust.core.tracing.arguments import Bound
 from evojax_robust.core.tracing.traced import Example, Traced
 from evojax_robust.core.tracing.tracer import (
@@ -69,6 +70,7 @@ class Objective:
             )
         if not jit:
             problem = _with_args(problem, args)
+            conversions.forget_stale(problem.fn)
         elif not problem.stochastic:
             own = functools.partial(_value, problem) if args else problem
             problem = dataclasses.replace(problem, true_value=problem.true_value or own)
@@ -103,12 +105,6 @@ class Objective:
         """The user's functions that compiled code calls, by name."""
         truths = dict(zip(self.truths, self.truth_functions, strict=True))
         return truths if self.traced is None else {"objective": self.traced} | truths
-
-    def _with_each_function(self, change: Callable[[Traced], Traced]) -> Self:
-        """As that of a strategy."""
-        truths = tuple(change(f) if isinstance(f, Traced) else f for f in self.truth_functions)
-        traced = self.traced and change(self.traced)
-        return dataclasses.replace(self, traced=traced, truth_functions=truths)
 
     def observe(
         self,

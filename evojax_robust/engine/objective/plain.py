@@ -62,7 +62,7 @@ def observe(
 
 def _results(fn: Callable[..., Any], calls: Calls, work: list[tuple[Any, ...]]) -> list[Returned]:
     if calls.executor is None:
-        with precision.user_code(), devices.inside_users_mesh():
+        with devices.inside_users_mesh():
             return [one for each in work for one in _call(fn, calls.forgive, each)]
     # One iterable, so that the `map` of a `multiprocessing` pool serves too.
     call = functools.partial(_call_elsewhere, fn, precision.is_x64(), calls.forgive)
@@ -92,7 +92,7 @@ def _rounded(exact: Observed, dtype: np.dtype, observed_rows: np.ndarray) -> Obs
 
 
 def _call_elsewhere(fn: Callable[..., Any], x64: bool, *args: Any) -> list[Returned]:
-    with precision.user_code(x64):  # a worker does not inherit the caller's precision
+    with jax.enable_x64(x64):  # a worker does not inherit the caller's precision
         return _call(fn, *args)
 
 

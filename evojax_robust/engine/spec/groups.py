@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from evojax_robust.core.basics import checks, memory
+from evojax_robust.core.strategy import driver
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.core.tracing.hoisting import shape_of
 from evojax_robust.engine.device import data, hardware, jit_cache, records, trial
@@ -206,7 +207,7 @@ def _judgement(job: Job) -> int:
 @data.handed_to
 def _preview(strategy: Strategy[Any], *args: Any) -> Any:
     one = trial.start(strategy, np.zeros(2, np.uint32), *args)  # type: ignore[arg-type]
-    return one, strategy._reports(one.state)
+    return one, driver.records(strategy, one.state)
 
 
 def _bytes(shapes: Any) -> int:

@@ -6,7 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from evojax_robust.core.numerics.random import Random
+from evojax_robust.core.strategy import driver, methods, parts
 from evojax_robust.core.strategy.base import Strategy, require_strategy
+from evojax_robust.core.strategy.context import Context
+from evojax_robust.core.strategy.records import Task
+from evojax_robust.engine.device import hardware
 from evojax_robust.engine.spec.budget import Budget
 from evojax_robust.engine.spec.problems import TracedProblem
 
@@ -16,27 +21,74 @@ class Job:
 
     Attributes:
         described: The strategy as the user gave it.
-        strategy: The same with the problem's constraints, fitted to the budget, and with its
-            functions recognised.
+        fitted: The same, configured for the problem and the budget.
+        strategy: That, with the user's functions and methods traced.
         kind: Equal for jobs that can share compiled code.
     """
 
-    def __init__(self, strategy: Strategy[Any], problem: TracedProblem, budget: Budget) -> None:
+    def __init__(
+        self,
+        strategy: Strategy[Any],
+        problem: TracedProblem,
+        budget: Budget,
+        is_legacy: bool = False,
+    ) -> None:
+        """`is_legacy` says whether it resumes a store that was begun in format 1 or 2."""
         require_strategy(strategy)
         self.described, self.problem, self.budget = strategy, problem, budget
-        self.traits, given = strategy._traits(), problem.objective.problem
-        self.noisy = problem.objective.stochastic or self.traits.adds_noise
-        if given.inequality or given.equality:
-            strategy = strategy._with_constraints(given.inequality, given.equality)
-        strategy = strategy._knowing(
+        objective = problem.objective
+        task = Task(
+            space=problem.space,
             free=problem.free,
-            noisy=self.noisy,
-            traced=problem.objective.traced is not None,
+            generations=budget.generations,
+            evaluations=budget.evaluations,
+            noisy=objective.stochastic,
+            costly=objective.traced is None,
+            inequality=objective.problem.inequality,
+            equality=objective.problem.equality,
+            _is_legacy=is_legacy,
         )
         with jax.enable_x64(problem.x64):
-            strategy = strategy._with_budget(problem.space, budget.generations, budget.evaluations)
-            strategy._check(problem.space)
-            self.fitted, self.strategy = strategy, strategy._recognised(problem.tracer)
+            self.fitted = driver.configure(strategy, task)
+            _require_constraints(self.fitted, task)
+            self.strategy = _traced(self.fitted, problem)
+        self.traits = driver.traits(self.fitted)
+        self.noisy = objective.stochastic or self.traits.adds_noise
         self.hyperparameters, structure = jax.tree.flatten(self.strategy)
         shapes = tuple(() if isinstance(v, float) else np.shape(v) for v in self.hyperparameters)
         self.kind: Hashable = structure, shapes, problem.kind, budget
+
+
+def _require_constraints(strategy: Strategy[Any], task: Task) -> None:
+    for wanted in filter(None, (task.inequality, task.equality)):
+        held = (f if isinstance(f, tuple) else [f] for f in parts.functions(strategy).values())
+        if not any(wanted == each or wanted in each for each in held):
+            raise ValueError(
+                f"The problem has constraints, which {type(strategy).__name__} would ignore: wrap "
+                "the strategy in Constrained(...)."
+            )
+
+
+def _traced(strategy: Strategy[Any], problem: TracedProblem) -> Strategy[Any]:
+    if parts.functions(strategy):
+        strategy = parts.with_traced_functions(strategy, problem.tracer)
+    if not parts.has_users_methods(strategy):
+        return strategy
+    objective, given = problem.objective, problem.given
+    random = Random(np.zeros(2, np.uint32), np.uint32(0))  # type: ignore[arg-type]
+    context = Context(problem.space, random, given.points, given.cost)
+    share = np.ones(()) if objective.flagged or objective.traced is None else None
+    with hardware.tracing(False):
+        return methods.with_traced_methods(strategy, problem.tracer, _course, context, share)
+
+
+def _course(strategy: Strategy[Any], context: Context, share: Any) -> None:
+    """Make every kind of call that a trial makes. `share` is None without feasible flags."""
+    state = driver.ask(strategy, driver.start(strategy, context))
+    ones = np.ones(len(state.asked), state.best.dtype)
+    driver.admits(strategy, state, None)
+    state = driver.tell(strategy, state, ones, None if share is None else ones)
+    for final in False, True:
+        driver.centre(strategy, state, final)
+    driver.members(strategy, state)
+    driver.records(strategy, state)

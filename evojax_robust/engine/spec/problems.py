@@ -11,11 +11,11 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from evojax_robust.core.basics import devices, masks
+from evojax_robust.core.basics.devices import on_host
 from evojax_robust.core.basics.precision import is_x64
 from evojax_robust.core.spaces.coding import is_space
 from evojax_robust.core.spaces.layout import PyTree, float_dtypes
 from evojax_robust.core.spaces.space import Population, Space, Start, first_solution, prepare
-from evojax_robust.core.tracing.closures import on_host
 from evojax_robust.core.tracing.tracer import FunctionTracer, example_points
 from evojax_robust.engine.objective.objective import Objective
 from evojax_robust.engine.spec.settings import Settings

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from evojax_robust.core.tracing import closures
+from evojax_robust.core.basics.devices import on_host
 from evojax_robust.engine.results import variables
 from evojax_robust.engine.spec.jobs import Job
 from evojax_robust.engine.spec.problems import TracedProblem
@@ -81,9 +81,7 @@ def names(stored: dict[str, Any], strategy: Any) -> bool:
 
 def _problem(traced: TracedProblem, jit: bool) -> dict[str, Any]:
     problem, space, layout = traced.objective.problem, traced.space, traced.space.layout
-    unsearched: dict[int, Any] = {
-        place: closures.on_host(array) for place, array in layout.arrays.items()
-    }
+    unsearched: dict[int, Any] = {place: on_host(array) for place, array in layout.arrays.items()}
     unsearched |= {place: v for place, v in layout.objects if isinstance(v, str | int | float)}
     return {
         "dtype": str(layout.dtype),

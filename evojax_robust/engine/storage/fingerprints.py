@@ -37,12 +37,17 @@ def of(function: Recognised) -> Fingerprint:
     if not isinstance(function, Traced):
         repeatable = np.array_equal(values, _values(function), equal_nan=True)
         return {"values": _written(values) if repeatable else None}
-    return {
-        "program": function.digest,
-        "operations": function.operations,
-        "constants": [_summary(constant) for constant in function.constants()],
-        "values": _written(values),
-    }
+    return {"program": function.digest, **_of_program(function), "values": _written(values)}
+
+
+def of_method(method: Traced) -> Fingerprint:
+    """That of a strategy's method. It has no values, so it holds for one version of the code."""
+    return {"program": method.closure_digest, **_of_program(method)}
+
+
+def _of_program(function: Traced) -> Fingerprint:
+    constants = [_summary(constant) for constant in function.constants()]
+    return {"operations": function.operations, "constants": constants}
 
 
 def is_identical(stored: Fingerprint, function: Recognised) -> bool:
@@ -51,9 +56,12 @@ def is_identical(stored: Fingerprint, function: Recognised) -> bool:
     return isinstance(function, Traced) and program is not None and program == function.digest
 
 
-def is_rewritten(stored: Fingerprint, function: Recognised) -> bool:
-    """Whether `function` has other operations than the stored one, whatever they compute."""
-    return isinstance(function, Traced) and stored.get("operations") != function.operations
+def is_same_method(stored: Fingerprint, method: Traced) -> bool:
+    """Whether `method` is the stored program, but for the rounding of its constants."""
+    now = of_method(method)
+    if stored["operations"] != now["operations"] or stored["constants"] == now["constants"]:
+        return stored == now
+    return _other_constant(stored, method) is None
 
 
 def difference(stored: Fingerprint, function: Recognised, same_versions: bool) -> str | None:

@@ -2,20 +2,20 @@
 
 import functools
 import hashlib
+import itertools
 import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from evojax_robust.core.basics import ordered
-from evojax_robust.core.spaces.layout import Layout
-from evojax_robust.core.tracing import closures
+import jax
+
+from evojax_robust.core.basics import devices
+from evojax_robust.core.strategy import parts
 from evojax_robust.core.tracing.tracer import Recognised
 from evojax_robust.engine.spec.jobs import Job
 from evojax_robust.engine.spec.settings import Settings
 from evojax_robust.engine.storage import configuration, fingerprints, manifest, probes, reevaluation
-
-_ORDER = "the order of the keys"
 
 
 class Identity:
@@ -31,13 +31,6 @@ class Identity:
         for number, (label, job) in enumerate(jobs.items()):
             key = first.setdefault(id(job.problem), label)
             self._problems.setdefault(key, {})[number] = job
-        # Taken now, before the objective has been called and changed a counter of its own.
-        self._reads = {
-            label: closures.digests(jobs[label].problem.objective.problem.fn)
-            | _key_order(jobs[label].problem.space.layout)
-            for label in self._problems
-            if not settings.jit
-        }
 
     def described(self) -> dict[str, Any]:
         """The entries of a new manifest. Jobs refer to fingerprints by their place in the list."""
@@ -53,8 +46,18 @@ class Identity:
         functions = {"fingerprints": [fingerprints.of(f) for _, f in places], "runs": by_job}
         return {
             "configuration": configuration.describe(self._jobs, self._settings, self._axes),
-            "functions": functions | {"reads": self._reads},
+            "functions": functions,
         }
+
+    def methods(self) -> dict[str, Any] | None:
+        """The manifest's entry for the methods of users' strategies; None if there are none."""
+        labels = {job.strategy._methods: label for label, job in self._jobs.items()}
+        runs = {
+            label: [fingerprints.of_method(program) for _, program in methods.programs]
+            for methods, label in labels.items()
+            if methods is not None
+        }
+        return {"traced_by": _tracing_code(), "runs": runs} if runs else None
 
     def difference(self, stored: dict[str, Any], folder: Path) -> str | None:
         """The first way in which the run with the `stored` manifest differs, in words."""
@@ -65,7 +68,22 @@ class Identity:
             return found
         same_versions = stored["versions"][0] == manifest.versions()
         compare = self._probes if is_old else self._fingerprints
-        return next(compare(stored, folder, same_versions), None)
+        found_all = compare(stored, folder, same_versions), self._methods(stored, folder)
+        return next(itertools.chain(*found_all), None)
+
+    def _methods(self, stored: Any, folder: Path) -> Iterator[str]:
+        if all(job.strategy._methods is None for job in self._jobs.values()):
+            return
+        if (kept := stored.get("methods")) is None or kept["traced_by"] != _tracing_code():
+            _warn(f"{folder} was begun with other libraries, so the methods of your strategy")
+            return
+        for label, before in kept["runs"].items():
+            now = getattr(self._jobs[label].strategy._methods, "programs", ())
+            programs = [program for _, program in now]
+            if len(before) != len(now) or not all(
+                map(fingerprints.is_same_method, before, programs)
+            ):
+                yield f"{_subject('the methods of the strategy', label)} have been changed"
 
     def _fingerprints(self, stored: Any, folder: Path, same_versions: bool) -> Iterator[str]:
         kept, runs = stored["functions"]["fingerprints"], stored["functions"]["runs"]
@@ -76,42 +94,29 @@ class Identity:
 
         for label, job in self._jobs.items():
             functions = _functions(job)
-            for name in sorted(runs[label].keys() ^ functions.keys()):
+            # Format 2 kept the methods of users' strategies among the functions.
+            names = {name for name in runs[label] if not name.endswith(".methods")}
+            for name in sorted(names ^ functions.keys()):
                 yield f"{_subject(name, label)} was {'not ' * (name in functions)}given"
             for name, function in functions.items():
                 if found := difference(runs[label][name], function):
                     yield _sentence(name, label, found)
-                # A strategy's short trial search need not reach the part that was changed.
-                is_methods = name.endswith(".methods") and same_versions
-                if is_methods and fingerprints.is_rewritten(kept[runs[label][name]], function):
-                    yield f"{_subject(name, label)} have been changed"
         for label in self._problems:
             objective = self._jobs[label].problem.objective
             traced = objective.traced
             if traced is None:
-                yield from self._plain(stored["functions"]["reads"][label], folder, label)
+                yield from self._plain(folder, label)
             elif not (
                 objective.stochastic
                 or fingerprints.is_identical(kept[runs[label]["objective"]], traced)
             ):
                 yield from self._reevaluated(folder, label)
 
-    def _plain(self, reads: dict[str, str], folder: Path, label: str) -> Iterator[str]:
-        """A plain objective may be dear, so it is called only if there is a sign of a change."""
-        now = self._reads[label]
-        changed = [name or "its code" for name, d in reads.items() if now.get(name) != d]
-        changed += {_ORDER} & now.keys() - reads.keys()
+    def _plain(self, folder: Path, label: str) -> Iterator[str]:
         try:
-            if changed:
-                yield from self._reevaluated(folder, label)
+            yield from self._reevaluated(folder, label)
         except reevaluation.UnrepeatableError:
-            warnings.warn(
-                f"{_subject('objective', label).replace('the', 'The', 1)} may have changed since "
-                f"{folder} was begun ({', '.join(changed[:3])}), and being noisy it cannot be "
-                "compared with the stored values. If it has, choose another folder.",
-                RuntimeWarning,
-                stacklevel=1,
-            )
+            _warn(f"The values in {folder} cannot be reproduced, so {_subject('objective', label)}")
 
     def _probes(self, stored: Any, folder: Path, same_versions: bool) -> Iterator[str]:
         for label in self._problems:
@@ -126,16 +131,33 @@ class Identity:
             yield _sentence("objective", label, found)
 
 
-def _key_order(layout: Layout) -> dict[str, str]:
-    """That of a solution's dicts, by which an objective may read them; nothing if it is sorted."""
-    if ordered.is_sorted(layout.written):
-        return {}
-    return {_ORDER: hashlib.sha256(repr(ordered.keys(layout.written)).encode()).hexdigest()[:12]}
-
-
 def _functions(job: Job) -> dict[str, Recognised]:
-    own = {f"strategy.{name}": function for name, function in job.strategy._functions().items()}
+    own = {
+        f"strategy.{name}": found[-1]
+        if isinstance(found, tuple)
+        else found  # an optimiser's update
+        for name, found in parts.functions(job.strategy).items()
+    }
     return job.problem.objective.functions() | own
+
+
+@functools.cache
+def _source_digest() -> str:
+    files = sorted(Path(__file__).parents[2].rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:16]
+
+
+def _tracing_code() -> list[str]:
+    """What else decides the programs of the user's methods, which call this package and JAX."""
+    return [_source_digest(), jax.__version__, devices.platform()]
+
+
+def _warn(subject: str) -> None:
+    warnings.warn(
+        f"{subject} may have changed unnoticed. If so, choose another folder.",
+        RuntimeWarning,
+        stacklevel=1,
+    )
 
 
 def _subject(name: str, label: str) -> str:
@@ -143,5 +165,5 @@ def _subject(name: str, label: str) -> str:
 
 
 def _sentence(name: str, label: str, found: str) -> str:
-    owner = _subject(name.removesuffix(".methods"), "")
+    owner = _subject(name, "")
     return (f"for {label}, " if label else "") + f"{owner}'s {found}"

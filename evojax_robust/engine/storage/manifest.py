@@ -14,7 +14,7 @@ from evojax_robust.engine import errors
 from evojax_robust.engine.results.trials import TrialResults
 from evojax_robust.engine.storage import files
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MANIFEST, LOCK, RESULTS, PIECES, RUNNING = "store.json", ".lock", "results.nc", "pieces", "running"
 
 

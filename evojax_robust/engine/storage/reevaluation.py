@@ -23,20 +23,20 @@ _PLAIN_ERROR = 1e-9
 
 
 class UnrepeatableError(Exception):
-    """The objective gives another value at every call, so no stored one says anything."""
+    """The objective is noisy, or no stored value is known to be one of its own."""
 
 
 def difference(folder: Path, jobs: Mapping[int, Job], calls: plain.Calls) -> str | None:
     """How the objective of these numbered jobs differs from a stored value, if it does."""
     problem = next(iter(jobs.values())).problem
-    if problem.objective.stochastic:
-        raise UnrepeatableError
-    for x, value in _stored(folder, jobs):
-        is_plain = problem.objective.traced is None
+    is_plain = problem.objective.traced is None
+    for x, value in () if problem.objective.stochastic else _stored(folder, jobs):
         now = _plain(problem, calls, x, value) if is_plain else _traced(problem, x, value)
         if now is None:
             return None
         return f"value at a stored point was {value:.15g}, and is now {now:.15g}"
+    if is_plain and any(folder.glob("*/*.npz")):
+        raise UnrepeatableError
     return None
 
 

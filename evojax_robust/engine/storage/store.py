@@ -56,6 +56,23 @@ def seed_for(seed: Any, folder: Path | None) -> Any:
     return tuple(processes.by_first(chosen)) if seed is None else seed
 
 
+def is_legacy(folder: Path | None) -> bool:
+    """Whether `folder` holds a store that was begun in format 1 or 2.
+
+    Then a `Portfolio` did not tell its members about the problem, and `Perturb` handed on its whole
+    budget. `Auto` inside those chose by that, so a stored trial fits only if they still do.
+    """
+    return folder is not None and processes.by_first(
+        lambda: _first_format(manifest.read(folder)) < 3
+    )
+
+
+def _first_format(stored: dict[str, Any] | None) -> int:
+    return (
+        stored.get("first_format", stored["format_version"]) if stored else manifest.FORMAT_VERSION
+    )
+
+
 class Store(Collector):
     """Finished lanes go to files in pieces/, and those in flight now and then to running/."""
 
@@ -178,6 +195,7 @@ class Store(Collector):
                 stacklevel=1,
             )
         content = {"trials": self._trials, "versions": [*used, manifest.versions()]}
+        content |= {"first_format": _first_format(before), "methods": self._identity.methods()}
         manifest.write(self.folder, before | content | identity | {"frame": self._frame})
         return self._survey()
 

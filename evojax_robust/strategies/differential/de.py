@@ -12,10 +12,16 @@ from jax.typing import ArrayLike, DTypeLike
 
 from evojax_robust.core.numerics import ranking, samplers
 from evojax_robust.core.numerics.kernels import materialize, rows
-from evojax_robust.core.numerics.random import Random, indices
-from evojax_robust.core.spaces.space import Space, Start
+from evojax_robust.core.numerics.random import indices
 from evojax_robust.core.strategy.base import Strategy
-from evojax_robust.core.strategy.state import State, Told
+from evojax_robust.core.strategy.context import Context
+from evojax_robust.core.strategy.records import (
+    First,
+    Members,
+    Proposal,
+    Traits,
+    Verdict,
+)
 from evojax_robust.strategies.differential import variation
 from evojax_robust.strategies.differential.adaptation import RULES, Memory, improvement_weights
 from evojax_robust.strategies.differential.archive import Archive, population_box
@@ -38,12 +44,15 @@ class DifferentialState(NamedTuple):
 class Differential(DifferentialSettings, Strategy[DifferentialState]):
     """Each member competes with one child, made from the differences between other members."""
 
-    def _init(self, random: Random, space: Space, start: Start) -> tuple[Array, DifferentialState]:
-        size = self._first_size(space)
-        first = start.population(space, random, size, space.broad_step(self.init_step))
+    def traits(self) -> Traits:
+        return Traits(breeds=True, warm_start=True)
+
+    def start(self, context: Context) -> First:
+        size = self._first_size(context.space)
+        first = context.sample(size, context.space.broad_step(self.init_step))
         rule, capacity = RULES.get(self.adaptation or ""), math.ceil(self._archive_ratio * size)
         cells = self.memory if rule and rule.history else 1
-        return first, DifferentialState(
+        own = DifferentialState(
             x=first,
             cost=jnp.full(size, jnp.inf, first.dtype),
             size=jnp.int32(size),
@@ -55,65 +64,62 @@ class Differential(DifferentialSettings, Strategy[DifferentialState]):
             archive=Archive.empty(capacity, first) if self.archive else None,
             evictions=jnp.zeros(size, jnp.uint32) if self.archive else None,
         )
+        return First(first, own)
 
-    def _ask(self, state: State[DifferentialState]) -> State[DifferentialState]:
-        search, (size, dim) = state.search, state.asked.shape
+    def propose(self, own: DifferentialState, context: Context) -> tuple[Any, DifferentialState]:
+        size, dim = context.points.shape
         mutation = variation.MUTATIONS[self.mutation]
-        crossing, start, donors, elite, control, source, evictions = state.random.words(
+        crossing, start, donors, elite, control, source, evictions = context.stream.words(
             0,
             (size, dim if self.crossover == "binomial" else 1),
             (size,),
             (mutation.donors, size),
             (2 if "pbest" in mutation.members else 0, size),
             (3 if self.adaptation else 0, size),
-            (4 if search.archive_rate else 0, size),
+            (4 if own.archive_rate else 0, size),
             (size if self.archive else 0,),
         )
 
         # Each member's F and CR.
-        search = search._replace(evictions=evictions if self.archive else None)
-        if search.scale and search.rate:
-            search = search._replace(
-                scale=search.scale.draw_scale(control[0], control[1]),
-                rate=search.rate.draw_rate(control[0], control[2]),
+        own = own._replace(evictions=evictions if self.archive else None)
+        if own.scale and own.rate:
+            own = own._replace(
+                scale=own.scale.draw_scale(control[0], control[1]),
+                rate=own.rate.draw_rate(control[0], control[2]),
             )
-        if search.archive_rate:
-            search = search._replace(
-                archive_rate=search.archive_rate.draw_rate(source[0], source[1])
-            )
-        scale = _per_member(search.scale, self.scale_factor, state.asked.dtype)
-        rate = _per_member(search.rate, self.crossover_rate, jnp.float32)
+        if own.archive_rate:
+            own = own._replace(archive_rate=own.archive_rate.draw_rate(source[0], source[1]))
+        scale = _per_member(own.scale, self.scale_factor, context.points.dtype)
+        rate = _per_member(own.rate, self.crossover_rate, jnp.float32)
 
         # Mutation.
-        members = self._donors(search, donors, source[2:]) | {"current": search.x}
+        members = self._donors(own, donors, source[2:]) | {"current": own.x}
         if "best" in mutation.members:
-            members["best"] = search.x[jnp.argmin(search.cost)][None]
+            members["best"] = own.x[jnp.argmin(own.cost)][None]
         if "pbest" in mutation.members:
-            members["pbest"] = _members_at(search.x, self._among_best(search, elite))
+            members["pbest"] = _members_at(own.x, self._among_best(own, elite))
         mutant = mutation.apply(members, scale[:, None])
 
         # Crossover, and the repair of what leaves the bounds.
         start = materialize(samplers.integer(start, dim))
         crossed = variation.CROSSOVERS[self.crossover](crossing, start, rate, dim)
-        child = variation.repair(jnp.where(crossed, mutant, search.x), search.x, state.space)
+        child = variation.repair(jnp.where(crossed, mutant, own.x), own.x, context.space)
 
-        state = state.replace(asked=jnp.where(state.scored, child, state.asked), search=search)
-        if self.final_population is None:
-            return state
-        return state.replace(repeats=self._alive(state).astype(jnp.int32))
+        points = jnp.where(context.scored, child, context.points)
+        return points if self.final_population is None else Proposal(points, self._alive(own)), own
 
-    def _tell(self, state: State[DifferentialState], told: Told) -> DifferentialState:
-        old, alive, cost = state.search, self._alive(state), told.cost
+    def update(self, own: DifferentialState, context: Context) -> DifferentialState:
+        old, alive, cost = own, self._alive(own), context.cost
 
         # Selection, and the shrinking of the population.
-        success = state.scored & (cost < old.cost)
+        success = context.scored & (cost < old.cost)
         replaced = alive & (cost <= old.cost)  # a tie moves on, but teaches nothing
         new = old._replace(
-            x=jnp.where(replaced[:, None], state.asked, old.x), cost=jnp.minimum(cost, old.cost)
+            x=jnp.where(replaced[:, None], context.points, old.x), cost=jnp.minimum(cost, old.cost)
         )
         if self.final_population is not None:
-            spent = state.evaluations + jnp.sum(state.repeats, dtype=state.evaluations.dtype)
-            size, order = self._size_after(spent, state.space), ranking.order(new.cost)
+            spent = context.evaluations + jnp.sum(context.repeats, dtype=context.evaluations.dtype)
+            size, order = self._size_after(spent, context.space), ranking.order(new.cost)
             size = jnp.minimum(size, old.size)
             alive = indices(len(cost)) < size
             kept_cost = jnp.where(alive, rows(new.cost, order), jnp.inf)
@@ -144,35 +150,34 @@ class Differential(DifferentialSettings, Strategy[DifferentialState]):
             archive = archive.within(*population_box(new.x, alive, scale), moved)
         return new._replace(archive=archive)
 
-    def _members(self, state: State[DifferentialState]) -> tuple[Array, Array]:
-        return state.search.x, state.search.cost
+    def members(self, own: DifferentialState, context: Context) -> Members:
+        return Members(own.x, own.cost, self._alive(own))
 
-    def _with_members(
-        self, state: State[DifferentialState], x: Array, cost: Array
+    def with_members(
+        self, own: DifferentialState, points: Array, cost: Array, context: Context
     ) -> DifferentialState:
-        return state.search._replace(x=x, cost=cost)
+        return own._replace(x=points, cost=cost)
 
-    def _alive(self, state: State[DifferentialState]) -> Array:
-        return indices(len(state.search.x)) < self._size(state.search)
+    def _alive(self, own: DifferentialState) -> Array:
+        return indices(len(own.x)) < self._size(own)
 
-    def _reports(self, state: State[DifferentialState]) -> dict[str, Array]:
-        search = state.search
-        reports = {"population_size": search.size, "archive_size": jnp.int32(0)}
-        if search.archive:
-            reports |= {"archive_size": search.archive.size, "evictions": search.archive.evicted}
+    def records(self, own: DifferentialState, context: Context) -> dict[str, Array]:
+        reports = {"population_size": own.size, "archive_size": jnp.int32(0)}
+        if own.archive:
+            reports |= {"archive_size": own.archive.size, "evictions": own.archive.evicted}
         memories = {
-            "mean_scale_factor": search.scale,
-            "mean_crossover_rate": search.rate,
-            "mean_archive_rate": search.archive_rate,
+            "mean_scale_factor": own.scale,
+            "mean_crossover_rate": own.rate,
+            "mean_archive_rate": own.archive_rate,
         }
         reports |= {name: memory.average() for name, memory in memories.items() if memory}
-        return {name: value.astype(search.x.dtype) for name, value in reports.items()}
+        return {name: value.astype(own.x.dtype) for name, value in reports.items()}
 
-    def _cautions(self, state: State[DifferentialState]) -> dict[str, Array]:
-        if self.archive != "box" or state.search.archive is None:
-            return {}
+    def converged(self, own: DifferentialState, context: Context) -> Verdict:
+        if self.archive != "box" or own.archive is None:
+            return Verdict()
         message = "The box archive overflowed and dropped members at random; raise archive_ratio."
-        return {message: state.search.archive.evicted != 0}
+        return Verdict(warnings={message: own.archive.evicted != 0})
 
     def _size(self, search: DifferentialState) -> Array:
         """The number of living members: a constant to the compiler unless it shrinks."""

@@ -5,7 +5,7 @@ first, so that they can be evaluated together. `docs/methods.md` has the other d
 """
 
 import dataclasses
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,14 +17,23 @@ from evojax_robust.core.basics.memory import require_population
 from evojax_robust.core.basics.pytree import choose, static
 from evojax_robust.core.numerics import ranking, samplers
 from evojax_robust.core.numerics.kernels import materialize, rows, running_count
-from evojax_robust.core.numerics.random import Random, indices
+from evojax_robust.core.numerics.random import indices
 from evojax_robust.core.spaces.layout import PyTree
-from evojax_robust.core.spaces.space import Space, Start
-from evojax_robust.core.strategy.base import Rescoring, Strategy
-from evojax_robust.core.strategy.state import State, Told
+from evojax_robust.core.spaces.space import Space
+from evojax_robust.core.strategy import parts
+from evojax_robust.core.strategy.base import Strategy
+from evojax_robust.core.strategy.context import Context
+from evojax_robust.core.strategy.records import (
+    First,
+    Members,
+    Proposal,
+    Rescoring,
+    Task,
+    Traits,
+)
 from evojax_robust.strategies.differential import shrinking, variation
 from evojax_robust.strategies.differential.adaptation import Memory, improvement_weights
-from evojax_robust.strategies.members import Members
+from evojax_robust.strategies.members import Scored
 
 _MEMBERS_PER_COORDINATE, _FINAL_POPULATION, _MEMORY = 20, 4, 5
 
@@ -32,13 +41,18 @@ _MEMBERS_PER_COORDINATE, _FINAL_POPULATION, _MEMORY = 20, 4, 5
 class SuccessState(NamedTuple):
     """The state of L-SRTDE. The first `size` rows of each population are alive."""
 
-    recent: Members  # a ring of the latest successes
-    top: Members  # the best of all, sorted
+    recent: Scored  # a ring of the latest successes
+    top: Scored  # the best of all, sorted
     size: Array  # N, int32
     cursor: Array  # int32, the ring's next slot
     success_rate: Array  # float32, of the latest generation
     rate: Memory  # of CR; `drawn` holds the share of coordinates that each trial really took
     bases: Array  # int32[N], the member of the ring that each trial must match
+
+    @property
+    def alive(self) -> Array:
+        """Which rows are not padding."""
+        return indices(len(self.bases)) < self.size
 
 
 class LSRTDE(Strategy[SuccessState]):
@@ -68,27 +82,28 @@ class LSRTDE(Strategy[SuccessState]):
     def _sizes(self, space: Space) -> tuple[int, int]:
         return self.population or _MEMBERS_PER_COORDINATE * space.layout.size, _FINAL_POPULATION
 
-    def _check(self, space: Space) -> None:
-        require_population("population", self._sizes(space)[0], space.layout)
-
-    def _with_budget(self, space: Space, generations: int | None, evaluations: int | None) -> Self:
+    def configure(self, task: Task) -> Self:
+        sizes = self._sizes(task.space)
+        require_population("population", sizes[0], task.space.layout)
         if self.horizon is not None:
             return self
-        horizon = shrinking.horizon(*self._sizes(space), generations, evaluations)
-        return dataclasses.replace(self, horizon=horizon)
+        return parts.replaced(self, horizon=shrinking.horizon(*sizes, task))
 
-    def _init(self, random: Random, space: Space, start: Start) -> tuple[Array, SuccessState]:
-        size = self._sizes(space)[0]
-        first = start.population(space, random, size, space.broad_step(self.init_step))
-        members = Members.unscored(first)
+    def traits(self) -> Traits:
+        return Traits(warm_start=True)
+
+    def start(self, context: Context) -> First:
+        size = self._sizes(context.space)[0]
+        first = context.sample(size, context.space.broad_step(self.init_step))
+        members = Scored.unscored(first)
         rate = Memory.filled(1.0, _MEMORY, size)
         counters = jnp.int32(size), jnp.int32(0), jnp.float32(0.5)
-        return first, SuccessState(members, members, *counters, rate, indices(size))
+        return First(first, SuccessState(members, members, *counters, rate, indices(size)))
 
-    def _ask(self, state: State[SuccessState]) -> State[SuccessState]:
-        search, space, (count, dim) = state.search, state.space, state.asked.shape
-        recent, top, size, _, success_rate, rate, _ = search
-        crossing, anywhere, words = state.random.words(0, (count, dim), (count, dim), (8, count))
+    def propose(self, own: SuccessState, context: Context) -> tuple[Any, SuccessState]:
+        space, (count, dim) = context.space, context.points.shape
+        recent, top, size, _, success_rate, rate, _ = own
+        crossing, anywhere, words = context.stream.words(0, (count, dim), (count, dim), (8, count))
 
         # The base is any of the ring; one donor is of the ring too, and likelier the better it is.
         real_size = size.astype(jnp.float32)
@@ -114,33 +129,30 @@ class LSRTDE(Strategy[SuccessState]):
         redrawn = (repaired != trial) & ~space.is_open[None]
         trial = jnp.where(redrawn, space.anywhere(anywhere), repaired)
         rate = rate._replace(drawn=jnp.mean(crossed, axis=1, dtype=jnp.float32))
-        return state.replace(
-            asked=jnp.where(state.scored, trial, state.asked),
-            repeats=self._alive(state).astype(jnp.int32),
-            search=search._replace(rate=rate, bases=base),
-        )
+        points = jnp.where(context.scored, trial, context.points)
+        return Proposal(points, own.alive), own._replace(rate=rate, bases=base)
 
-    def _tell(self, state: State[SuccessState], told: Told) -> SuccessState:
-        old, count, alive = state.search, len(told.cost), self._alive(state)
-        trials, matched = Members(state.asked, told.cost), rows(old.recent.cost, old.bases)
-        success = alive & (~state.scored | (told.cost <= matched))
+    def update(self, own: SuccessState, context: Context) -> SuccessState:
+        old, count, alive = own, len(context.cost), own.alive
+        trials, matched = Scored(context.points, context.cost), rows(old.recent.cost, old.bases)
+        success = alive & (~context.scored | (context.cost <= matched))
 
         # Successes overwrite the ring's next slots, and join the candidates for the top.
         so_far = running_count(success)
         slots = jnp.where(success, lax.rem(old.cursor + so_far - 1, old.size), count)
-        ring = Members(
+        ring = Scored(
             *(a.at[slots].set(b, mode="drop") for a, b in zip(old.recent, trials, strict=True))
         )
-        joined = Members(
+        joined = Scored(
             jnp.concatenate([trials.x, old.top.x]),
-            jnp.concatenate([jnp.where(success, told.cost, np.inf), old.top.cost]),
+            jnp.concatenate([jnp.where(success, context.cost, np.inf), old.top.cost]),
         )
         top = joined.at(ranking.order(joined.cost)[:count])
-        ring = choose(state.scored, ring, top)
+        ring = choose(context.scored, ring, top)
 
         # The ring drops its worst, and keeps its order.
-        spent = state.evaluations + jnp.sum(state.repeats, dtype=state.evaluations.dtype)
-        exact = shrinking.size(*self._sizes(state.space), spent, self.horizon, state.space)
+        spent = context.evaluations + jnp.sum(context.repeats, dtype=context.evaluations.dtype)
+        exact = shrinking.size(*self._sizes(context.space), spent, self.horizon, context.space)
         size = jnp.minimum(exact.astype(jnp.int32), old.size)
         kept = ranking.by_row(indices(count), ranking.order(ring.cost)) < size
         places = jnp.where(kept, running_count(kept) - 1, count)
@@ -150,35 +162,31 @@ class LSRTDE(Strategy[SuccessState]):
             for members in (ring, top)
         )
 
-        weights = improvement_weights(success & state.scored, matched, told.cost)
+        weights = improvement_weights(success & context.scored, matched, context.cost)
         share = so_far[-1].astype(jnp.float32) / old.size.astype(jnp.float32)
         return SuccessState(
             ring,
             top,
             size,
             cursor=lax.rem(lax.rem(old.cursor + so_far[-1], old.size), size),
-            success_rate=jnp.where(state.scored, share, old.success_rate),
+            success_rate=jnp.where(context.scored, share, old.success_rate),
             rate=old.rate.learn(weights, lehmer=True, rate=0.5),
             bases=old.bases,
         )
 
-    def _members(self, state: State[SuccessState]) -> tuple[Array, Array]:
-        return state.search.top
+    def members(self, own: SuccessState, context: Context) -> Members:
+        return Members(*own.top, own.alive)
 
-    def _rescored(self, state: State[SuccessState], change: Rescoring) -> SuccessState:
-        # `change` knows only the top's points, so the ring begins again from those.
-        top = state.search.top._replace(cost=change(state.search.top.cost))
+    def rescore(self, own: SuccessState, change: Rescoring, context: Context) -> SuccessState:
+        # The ring begins again from the top, so only those points need new costs.
+        top = own.top._replace(cost=change(*own.top))
         top = top.at(ranking.order(top.cost))
-        return state.search._replace(top=top, recent=top)
+        return own._replace(top=top, recent=top)
 
-    def _alive(self, state: State[SuccessState]) -> Array:
-        return indices(len(state.asked)) < state.search.size
-
-    def _reports(self, state: State[SuccessState]) -> dict[str, Array]:
-        search = state.search
+    def records(self, own: SuccessState, context: Context) -> dict[str, Array]:
         reports = {
-            "population_size": search.size,
-            "mean_crossover_rate": search.rate.average(),
-            "success_rate": search.success_rate,
+            "population_size": own.size,
+            "mean_crossover_rate": own.rate.average(),
+            "success_rate": own.success_rate,
         }
-        return {name: value.astype(state.asked.dtype) for name, value in reports.items()}
+        return {name: value.astype(context.points.dtype) for name, value in reports.items()}

@@ -12,6 +12,10 @@ from evojax_robust.core.basics.memory import require_population
 from evojax_robust.core.basics.pytree import pytree_dataclass, static
 from evojax_robust.core.spaces.layout import PyTree
 from evojax_robust.core.spaces.space import Space
+from evojax_robust.core.strategy import parts
+from evojax_robust.core.strategy.records import (
+    Task,
+)
 from evojax_robust.strategies.differential import shrinking
 from evojax_robust.strategies.differential.adaptation import RULES
 from evojax_robust.strategies.differential.variation import CROSSOVERS, MUTATIONS
@@ -67,22 +71,19 @@ class DifferentialSettings:
         if self.population is not None:
             self._check_shrinks(self.population)
 
-    def _check(self, space: Space) -> None:
-        self._check_shrinks(self._first_size(space))
-        require_population("population", self._first_size(space), space.layout)
+    def configure(self, task: Task) -> Self:
+        first = self._first_size(task.space)
+        self._check_shrinks(first)
+        require_population("population", first, task.space.layout)
+        if self.final_population is None or self.horizon is not None:
+            return self
+        return parts.replaced(self, horizon=shrinking.horizon(first, self.final_population, task))
 
     def _check_shrinks(self, first: int) -> None:
         if (self.final_population or 0) > first:
             raise ValueError(
                 f"final_population ({self.final_population}) must not exceed population ({first})."
             )
-
-    def _with_budget(self, space: Space, generations: int | None, evaluations: int | None) -> Self:
-        if self.final_population is None or self.horizon is not None:
-            return self
-        sizes = self._first_size(space), self.final_population
-        horizon = shrinking.horizon(*sizes, generations, evaluations)
-        return dataclasses.replace(self, horizon=horizon)
 
     def _first_size(self, space: Space) -> int:
         return self.population or _MEMBERS_PER_COORDINATE * space.layout.size

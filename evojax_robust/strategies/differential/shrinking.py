@@ -7,19 +7,20 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from evojax_robust.core.spaces.space import Space
+from evojax_robust.core.strategy.records import (
+    Task,
+)
 
 #: The usual budget, for each coordinate.
 _EVALUATIONS_PER_COORDINATE = 10_000
 
 
-def horizon(
-    first: int, last: int, generations: int | None, evaluations: int | None
-) -> float | None:
-    """The evaluations that a budget allows, while the size falls from `first` to `last`."""
-    if generations is None and evaluations is None:
+def horizon(first: int, last: int, task: Task) -> float | None:
+    """The evaluations that the budget allows, while the size falls from `first` to `last`."""
+    if task.generations is None and task.evaluations is None:
         return None
     mean_size = (first - last) / math.log(first / last) if first > last else first
-    return min(evaluations or math.inf, (generations or math.inf) * mean_size)
+    return min(task.evaluations or math.inf, (task.generations or math.inf) * mean_size)
 
 
 def size(first: int, last: int, spent: Array, horizon: ArrayLike | None, space: Space) -> Array:

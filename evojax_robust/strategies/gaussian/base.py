@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,10 +17,17 @@ from evojax_robust.core.numerics.kernels import elementwise
 from evojax_robust.core.numerics.random import FIRST_POPULATION, Random
 from evojax_robust.core.spaces.layout import PyTree
 from evojax_robust.core.spaces.space import Space, Start
-from evojax_robust.core.strategy import status
-from evojax_robust.core.strategy.base import Rescoring, Strategy
-from evojax_robust.core.strategy.state import State, Told
-from evojax_robust.strategies.gaussian import boundary_penalty, discrete
+from evojax_robust.core.strategy import driver, status
+from evojax_robust.core.strategy.base import Strategy
+from evojax_robust.core.strategy.context import Context
+from evojax_robust.core.strategy.records import (
+    First,
+    Rescoring,
+    Task,
+    Traits,
+    Verdict,
+)
+from evojax_robust.strategies.gaussian import boundary_penalty, discrete, growing
 from evojax_robust.strategies.gaussian.folding import margins, unfold
 from evojax_robust.strategies.gaussian.normal import Normal
 from evojax_robust.strategies.stagnation import Stagnation
@@ -78,7 +85,6 @@ class Gaussian(Strategy[GaussianState]):
 
     _separable: ClassVar[bool] = False
     _mirrored: ClassVar[bool] = False  # whether samples come in pairs z, -z
-    _takes_any_points = False
 
     def __post_init__(self) -> None:
         checks.counts(self, population=4 if self._mirrored else 2)
@@ -107,19 +113,40 @@ class Gaussian(Strategy[GaussianState]):
     def _size(self, dim: int) -> int:
         return self.population or (4 + int(3 * math.log(dim))) * (2 if self._mirrored else 1)
 
-    def _check(self, space: Space) -> None:
-        dim = space.layout.size
+    def configure(self, task: Task) -> Self:
+        dim = task.space.size
         if not isinstance(self.init_step, float | None):
-            space.layout.spread("init_step", self.init_step)
+            task.space.layout.spread("init_step", self.init_step)
         if not self._separable:
             memory.require(
-                _MATRICES * dim**2 * space.layout.dtype.itemsize,
+                _MATRICES * dim**2 * task.space.layout.dtype.itemsize,
                 f"The full covariance of {type(self).__name__} in {dim:,} dimensions",
                 "Use SepCMAES or SNES, whose memory is linear in the dimension.",
             )
-        memory.require_population("population", self._size(dim), space.layout)
+        if task.doublings is not None:
+            rows = 2**task.doublings * self._size(dim)
+            memory.require(
+                3 * rows * dim * task.space.layout.dtype.itemsize,
+                f"A population of {rows:,} in {dim:,} dimensions",
+                "Lower the doublings of Restart.",
+            )
+        memory.require_population("population", self._size(dim), task.space.layout)
+        return self
 
-    def _init(self, random: Random, space: Space, start: Start) -> tuple[Array, GaussianState]:
+    def traits(self) -> Traits:
+        return Traits(grows=True)
+
+    def start(self, context: Context) -> First:
+        first, own = self._first(context.stream, context.space, context.given)
+        if context.doublings is None:
+            return First(first, own)
+        gathered = growing.Gathered.empty(first, context)
+        sizes = gathered.wanted * len(first), gathered.cost.size
+        learner = self._learner(context.space, own.learner.normal, *sizes)
+        return First(first, own._replace(learner=learner, extra=gathered))
+
+    def _first(self, random: Random, space: Space, start: Start) -> tuple[Any, GaussianState]:
+        """The first samples, and the state of a population that does not grow."""
         size, dtype = self._size(space.layout.size), space.layout.dtype
         normal = self._first_normal(random, space, start)
         z = self._samples(space, random, FIRST_POPULATION + 1, size)
@@ -169,18 +196,18 @@ class Gaussian(Strategy[GaussianState]):
         sizes = Sizes(dim, population, jnp.log(rank), rank <= population)
         return Learner(normal, sizes, *self._rates(space, sizes, normal), Stagnation.start(dtype))
 
-    def _ask(self, state: State[GaussianState]) -> State[GaussianState]:
-        return self._ask_for(state, None)
+    def propose(self, own: GaussianState, context: Context) -> tuple[Any, GaussianState]:
+        return self._ask_for(own, context, None)
 
-    def _ask_for(self, state: State[GaussianState], live: Array | None) -> State[GaussianState]:
+    def _ask_for(
+        self, own: GaussianState, context: Context, live: Array | None
+    ) -> tuple[Any, GaussianState]:
         """Ask for samples in the rows that are `live`, or in all, and else for the centre."""
-        search = state.search
-        z = self._samples(state.space, state.random, 0, len(search.z))
-        z = jnp.where(state.scored, z if live is None else jnp.where(live[:, None], z, 0), search.z)
-        normal = search.learner.normal.returned(state.space)
-        asked = jnp.where(state.scored, normal.points(state.space, z), state.asked[: len(z)])
-        search = search._replace(learner=search.learner._replace(normal=normal), z=z)
-        return state.replace(asked=asked, search=search)
+        z = self._samples(context.space, context.stream, 0, len(own.z))
+        z = jnp.where(context.scored, z if live is None else jnp.where(live[:, None], z, 0), own.z)
+        normal = own.learner.normal.returned(context.space)
+        asked = jnp.where(context.scored, normal.points(context.space, z), context.points[: len(z)])
+        return asked, own._replace(learner=own.learner._replace(normal=normal), z=z)
 
     def _samples(self, space: Space, random: Random, purpose: int | Array, size: int) -> Array:
         if not self._mirrored:
@@ -188,26 +215,33 @@ class Gaussian(Strategy[GaussianState]):
         shape = size // 2, space.layout.size
         return _in_free_coordinates(space, samplers.mirrored_normal(random, purpose, shape))
 
-    def _z(self, state: State[GaussianState]) -> Any:
+    def _z(self, own: GaussianState, context: Context) -> Any:
         """The latest samples, as `_adapt` takes them."""
-        return state.search.z
+        return own.z
 
-    def _all_z(self, state: State[GaussianState]) -> Array:
+    def _all_z(self, own: GaussianState, context: Context) -> Array:
         """The same as an array [λ, n]."""
-        return self._z(state)
+        return self._z(own, context)
 
-    def _tell(self, state: State[GaussianState], told: Told) -> GaussianState:
-        search, z = state.search, self._z(state)
-        penalty = self._penalty(state, z)
-        learner = self._adapted(search.learner, state.space, z, told.cost, penalty=penalty)
-        return search._replace(learner=self._refreshed(learner, state.space), cost=told.cost)
+    def update(self, own: GaussianState, context: Context) -> Any:
+        learner, space, extra = own.learner, context.space, own.extra
+        if isinstance(extra, growing.Gathered):
+            z = self._all_z(own, context)
+            part = growing.Part(z, context.cost, self._penalty(own, space, z))
+            learner, extra = growing.learnt(self._adapted, space, part, learner, extra)
+        else:
+            z = self._z(own, context)
+            learner = self._adapted(
+                learner, space, z, context.cost, penalty=self._penalty(own, space, z)
+            )
+        return own._replace(learner=self._refreshed(learner, space), cost=context.cost, extra=extra)
 
-    def _penalty(self, state: State[GaussianState], z: Array) -> Array | None:
+    def _penalty(self, own: GaussianState, space: Space, z: Array) -> Array | None:
         """The boundary penalty of each of the latest samples `z`, if there is one."""
-        normal, sizes, *_ = state.search.learner
-        if not state.space.bounded:
+        normal, sizes, *_ = own.learner
+        if not space.bounded:
             return None
-        return boundary_penalty.places(state.space, normal, z, sizes.population, sizes.dim)
+        return boundary_penalty.places(space, normal, z, sizes.population, sizes.dim)
 
     def _adapted(
         self,
@@ -224,8 +258,9 @@ class Gaussian(Strategy[GaussianState]):
         if penalty is not None:
             order = boundary_penalty.reordered(order, cost, penalty)
         old, learner = learner.normal, self._adapt(learner, space, z, cost, order)
-        # Under noise the best sample is only the luckiest; and very long rows of z are not kept.
-        if space.lattice is None or self._traits().for_noise or not isinstance(z, Array):
+        # Integers are centred on the best sample. That is skipped under noise, where the best is
+        # only the luckiest, and for very long rows of z, which are not kept.
+        if space.lattice is None or driver.traits(self).for_noise or not isinstance(z, Array):
             return learner
         best = old.points(space, z[order[0]][None])[0]
         mean = discrete.centred(space.lattice, old.mean, learner.normal.mean, old.scale, best)
@@ -239,28 +274,30 @@ class Gaussian(Strategy[GaussianState]):
             progress=learner.progress.after(best, median, self.function_tolerance)
         )
 
-    def _stop(self, state: State[GaussianState]) -> Array:
-        normal, sizes, *_, progress = state.search.learner
-        code = normal.verdict(state.space, jnp.asarray(self.step_tolerance).astype(sizes.dim.dtype))
-        slow = progress.verdict(sizes.dim, sizes.population, self._traits().for_noise)
-        return jnp.where(code == status.RUNNING, slow, code)
+    def converged(self, own: GaussianState, context: Context) -> Verdict:
+        normal, sizes, *_, progress = own.learner
+        code = normal.verdict(
+            context.space, jnp.asarray(self.step_tolerance).astype(sizes.dim.dtype)
+        )
+        slow = progress.verdict(sizes.dim, sizes.population, driver.traits(self).for_noise)
+        settled = own.extra.told == 0 if isinstance(own.extra, growing.Gathered) else True
+        return Verdict(
+            jnp.where(code == status.RUNNING, slow, code), settled, progress.lower_bound()
+        )
 
-    def _prospect(self, state: State[GaussianState]) -> Array:
-        return state.search.learner.progress.prospect()
-
-    def _rescored(self, state: State[GaussianState], change: Rescoring) -> GaussianState:
-        learner = state.search.learner
+    def rescore(self, own: GaussianState, change: Rescoring, context: Context) -> GaussianState:
+        learner = own.learner
         progress = learner.progress.without_records()
-        return state.search._replace(learner=learner._replace(progress=progress))
+        return own._replace(learner=learner._replace(progress=progress))
 
-    def _members(self, state: State[GaussianState]) -> tuple[Array, Array]:
-        return state.asked[: len(state.search.cost)], state.search.cost
+    def members(self, own: GaussianState, context: Context) -> tuple[Array, Array]:
+        return context.points[: len(own.cost)], own.cost
 
-    def _centre(self, state: State[GaussianState]) -> Array:
-        return state.search.learner.normal.centre(state.space)
+    def centre(self, own: GaussianState, context: Context) -> Array:
+        return own.learner.normal.centre(context.space)
 
-    def _reports(self, state: State[GaussianState]) -> dict[str, Array]:
-        normal, sizes, *_ = state.search.learner
+    def records(self, own: GaussianState, context: Context) -> dict[str, Array]:
+        normal, sizes, *_ = own.learner
         return {
             "step_sizes": normal.scale[None],
             "condition": jnp.ones_like(sizes.dim) if normal.condition is None else normal.condition,

@@ -18,8 +18,12 @@ from evojax_robust.core.numerics.kernels import dot
 from evojax_robust.core.numerics.ranking import by_row
 from evojax_robust.core.numerics.triangular import solve_lower
 from evojax_robust.core.spaces.space import Space
-from evojax_robust.core.strategy import status
-from evojax_robust.core.strategy.state import State
+from evojax_robust.core.strategy import driver
+from evojax_robust.core.strategy.context import Context
+from evojax_robust.core.strategy.records import (
+    Verdict,
+)
+from evojax_robust.strategies import stagnation
 from evojax_robust.strategies.gaussian import rate_adaptation
 from evojax_robust.strategies.gaussian.base import Gaussian, GaussianState, Learner, Sizes
 from evojax_robust.strategies.gaussian.normal import Normal
@@ -94,7 +98,9 @@ class CMAES(Gaussian):
         negative = jnp.minimum(1 + rank_one / rank_mu, 1 + 2 * bad_mass / (mass + 2))
         negative = jnp.minimum(negative, (1 - rank_one - rank_mu) / (n * rank_mu))
         step_path = (mass + 2) / (n + mass + 3)
-        less_damped = (n >= _LESS_DAMPED_FROM) & (space.bounded and not self._traits().for_noise)
+        less_damped = (n >= _LESS_DAMPED_FROM) & (
+            space.bounded and not driver.traits(self).for_noise
+        )
         crowding = 2 * jnp.maximum(jnp.sqrt(jnp.abs(mass - 1) / (n + 1)) - 1, 0)
         rates = CMARates(
             weights=good / jnp.sum(good) - negative * bad / jnp.sum(bad),
@@ -155,11 +161,9 @@ class CMAES(Gaussian):
             normal, paths = rarely(paths.waited >= rates.interval, _factorised, (normal, paths))
         return learner._replace(normal=normal.scaled(space, 1), paths=paths)
 
-    def _stop(self, state: State[GaussianState]) -> Array:
-        code = super()._stop(state)
-        if not self.adapt_learning_rates:
-            return code
-        return jnp.where(code == status.STAGNATED, status.RUNNING, code)  # it is slow on purpose
+    def converged(self, own: GaussianState, context: Context) -> Verdict:
+        verdict = super().converged(own, context)  # adapted rates make it slow on purpose
+        return stagnation.overlooked(verdict) if self.adapt_learning_rates else verdict
 
 
 class SepCMAES(CMAES):

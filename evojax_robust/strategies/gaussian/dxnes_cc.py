@@ -11,7 +11,10 @@ from jax.typing import ArrayLike
 
 from evojax_robust.core.basics import checks
 from evojax_robust.core.numerics import ranking
-from evojax_robust.core.strategy.state import State, Traits
+from evojax_robust.core.spaces.space import Space
+from evojax_robust.core.strategy.records import (
+    Traits,
+)
 from evojax_robust.strategies.gaussian.base import GaussianState
 from evojax_robust.strategies.gaussian.dxnes import Rates
 from evojax_robust.strategies.gaussian.dxnes_ue import DXNESUE, Assessment, Models
@@ -34,7 +37,7 @@ class DXNESCC(DXNESUE):
         super().__post_init__()
         checks.probability("min_feasibility", self.min_feasibility)
 
-    def _traits(self) -> Traits:
+    def traits(self) -> Traits:
         return Traits(for_noise=True, min_feasibility=self.min_feasibility)
 
     def _model_rates(self, rates: Rates) -> Rates:
@@ -42,14 +45,14 @@ class DXNESCC(DXNESUE):
         halved = {name: getattr(rates, name) / 2 for name in ("step", "shape", "brake")}
         return rates._replace(distance=jnp.zeros_like(rates.distance), **halved)
 
-    def _penalty(self, state: State[GaussianState], z: Array) -> None:
+    def _penalty(self, own: GaussianState, space: Space, z: Array) -> None:
         return None  # counted in ranks, it would put infeasible samples ahead of feasible ones
 
     def _expected(self, models: Models, z: Array, dim: Array) -> Array:
         assert models.feasibility is not None
         return self._preference(ranking.to_cost(models.value(z)), models.feasibility(z))
 
-    def _assess(self, state: State[GaussianState], models: Models) -> Assessment:
+    def _assess(self, own: GaussianState, space: Space, models: Models) -> Assessment:
         value, feasibility = models.value, models.feasibility
         assert feasibility is not None
 

@@ -5,7 +5,7 @@ Masutomi's, and the estimators, thresholds and rates are this project's.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,10 +16,15 @@ from evojax_robust.core.basics.pytree import choose
 from evojax_robust.core.numerics import ranking
 from evojax_robust.core.numerics.backends import rarely
 from evojax_robust.core.numerics.kernels import dot
-from evojax_robust.core.numerics.random import Random
 from evojax_robust.core.numerics.triangular import solve_lower
-from evojax_robust.core.spaces.space import Space, Start
-from evojax_robust.core.strategy.state import State, Told, Traits
+from evojax_robust.core.spaces.space import Space
+from evojax_robust.core.strategy import driver
+from evojax_robust.core.strategy.context import Context
+from evojax_robust.core.strategy.records import (
+    First,
+    Traits,
+    Verdict,
+)
 from evojax_robust.strategies.gaussian.base import GaussianState, Learner, Sizes
 from evojax_robust.strategies.gaussian.dxnes import DXNES, Rates
 from evojax_robust.strategies.gaussian.normal import Normal
@@ -99,53 +104,56 @@ class DXNESUE(DXNES):
         checks.single("model_error", self.model_error)
         checks.values("model_error", self.model_error, lambda e: (e > 0) & (e < 0.5), "in (0, 0.5)")
 
-    def _traits(self) -> Traits:
+    def traits(self) -> Traits:
         return Traits(for_noise=True)
 
-    def _init(self, random: Random, space: Space, start: Start) -> tuple[Array, GaussianState]:
-        first, search = super()._init(random, space, start)
-        size, normal = len(first), search.learner.normal
+    def start(self, context: Context) -> First:
+        (first, own), space = super().start(context), context.space
+        size, normal = len(first), own.learner.normal
         few, many = (self._learner(space, normal, k * size, _VIRTUAL * size) for k in (1, _VIRTUAL))
-        blank, chance = Quadratic.blank(first[0]), self._traits().min_feasibility is not None
+        blank, chance = Quadratic.blank(first[0]), driver.traits(self).min_feasibility is not None
         models = Models(blank, blank if chance else None, jnp.int32(0), jnp.int32(0))
         extra = ModelState(models, many.sizes, self._model_rates(many.rates))
-        return _with_second_looks(first), search._replace(learner=few, extra=extra)
+        return First(_with_second_looks(first), own._replace(learner=few, extra=extra))
 
     def _model_rates(self, rates: Rates) -> Rates:
         # Successive rankings share the model's errors, which full steps would put into the shape.
         return rates._replace(brake=_BRAKE * rates.brake, shape=rates.shape / 2)
 
-    def _ask(self, state: State[GaussianState]) -> State[GaussianState]:
-        state = super()._ask(state)
-        return state.replace(asked=_with_second_looks(state.asked))
+    def propose(self, own: GaussianState, context: Context) -> tuple[Any, GaussianState]:
+        points, own = super().propose(own, context)
+        return _with_second_looks(points), own
 
-    def _tell(self, state: State[GaussianState], told: Told) -> GaussianState:
-        learner, z, _, extra, _ = state.search
+    def update(self, own: GaussianState, context: Context) -> GaussianState:
+        learner, z, _, extra, _ = own
         (value, feasibility, waited, longest), dim = extra.models, learner.sizes.dim
         if feasibility is None:
-            cost = told.cost
+            cost = context.cost
             value = value.trained(z, cost, ranking.is_finite(cost), dim)
         else:
-            share = jnp.ones_like(told.value) if told.feasible is None else told.feasible
-            cost = self._preference(told.value, share)
-            value = value.trained(z, told.value, ranking.is_finite(told.value) & (share > 0), dim)
+            share = jnp.ones_like(context.value) if context.feasible is None else context.feasible
+            share = ranking.discounted(share, context.violation)
+            cost = self._preference(context.value, share)
+            value = value.trained(
+                z, context.value, ranking.is_finite(context.value) & (share > 0), dim
+            )
             feasibility = feasibility.trained(z, share, jnp.isfinite(share), dim)
         models = Models(value, feasibility, waited + 1, longest)
-        found = self._assess(state, models)
+        found = self._assess(own, context.space, models)
         ready, lost = found.ready | found.sloped, found.lost & (waited > 4 * longest)
 
         def move(_: tuple[Learner, Models]) -> tuple[Learner, Models]:
-            adapted = self._step(state, cost[: len(z)], models, found)
-            widened = learner._replace(normal=learner.normal.scaled(state.space, _WIDENING))
+            adapted = self._step(own, context, cost[: len(z)], models, found)
+            widened = learner._replace(normal=learner.normal.scaled(context.space, _WIDENING))
             new = choose(ready, adapted, widened)
-            change = *_change_of_coordinates(state.space, learner.normal, new.normal), dim
+            change = *_change_of_coordinates(context.space, learner.normal, new.normal), dim
             moved = value.moved(*change), feasibility and feasibility.moved(*change)
             return new, Models(
                 *moved, jnp.int32(0), jnp.where(ready, jnp.maximum(longest, waited), longest)
             )
 
         learner, models = rarely(ready | lost, move, (learner, models))
-        return GaussianState(learner, z, told.cost[: len(z)], extra._replace(models=models))
+        return GaussianState(learner, z, context.cost[: len(z)], extra._replace(models=models))
 
     def _stretched(self, normal: Normal, stretch: Array, path: Array) -> tuple[Normal, Array]:
         # The models move with the distribution by a solve, so the factor is kept triangular. That
@@ -154,16 +162,21 @@ class DXNESUE(DXNES):
         return normal, solve_lower(factor, dot(stretch, path))
 
     def _preference(self, cost: Array, share: Array) -> Array:
-        return ranking.preference(cost, ranking.shortfall(share, self._traits().min_feasibility))
+        return ranking.preference(
+            cost, ranking.shortfall(share, driver.traits(self).min_feasibility)
+        )
 
     def _is_known(self, model: Quadratic, variance: Array) -> Array:
         return model.error <= jnp.asarray(self.model_error).astype(variance.dtype) * variance
 
-    def _assess(self, state: State[GaussianState], models: Models) -> Assessment:
-        value, z = models.value, state.search.z
+    def _assess(self, own: GaussianState, space: Space, models: Models) -> Assessment:
+        value, z = models.value, own.z
         # A wide distribution is folded so often that it sees no slope. At the start it therefore
         # does not wait, as long as the boundary penalty would decide the ranks anyway.
-        penalty, at_start = self._penalty(state, z), (models.longest == 0) & (models.waited == 1)
+        penalty, at_start = (
+            self._penalty(own, space, z),
+            (models.longest == 0) & (models.waited == 1),
+        )
         folded = penalty is not None and at_start & (jnp.std(penalty) > _DECISIVE * len(z))
 
         # Many small minima hide the trend as noise does, so then too the model ranks.
@@ -185,12 +198,12 @@ class DXNESUE(DXNES):
         return ranking.to_cost(models.value.shrunk(dim)(z))
 
     def _step(
-        self, state: State[GaussianState], cost: Array, models: Models, found: Assessment
+        self, own: GaussianState, context: Context, cost: Array, models: Models, found: Assessment
     ) -> Learner:
         """One update of DX-NES, by the observed `cost` or by the models."""
-        learner, z, _, extra, _ = state.search
+        learner, z, _, extra, _ = own
         size, sizes, rates = len(z), learner.sizes, learner.rates
-        virtual = self._samples(state.space, state.random, 1, _VIRTUAL * size)
+        virtual = self._samples(context.space, context.stream, 1, _VIRTUAL * size)
         cost = jnp.pad(cost, (0, len(virtual) - size), constant_values=jnp.inf)
         cost = jnp.where(found.by_model, self._expected(models, virtual, sizes.dim), cost)
         z = jnp.where(found.by_model, virtual, virtual.at[:size].set(z))
@@ -200,22 +213,20 @@ class DXNESUE(DXNES):
         many = learner._replace(sizes=extra.sizes, rates=extra.rates._replace(**stilled))
         brake = jnp.where(found.braked, _BRAKE * rates.brake, rates.brake)
         chosen = choose(found.by_model, many, learner._replace(rates=rates._replace(brake=brake)))
-        penalty = self._penalty(state.replace(search=state.search._replace(learner=chosen)), z)
-        new = self._adapted(chosen, state.space, z, cost, penalty=penalty)
+        penalty = self._penalty(own._replace(learner=chosen), context.space, z)
+        new = self._adapted(chosen, context.space, z, cost, penalty=penalty)
 
         # Moves that keep one direction, with no curvature in sight, show a step size too small.
         straight = jnp.linalg.norm(new.paths) > _STRAIGHT * sizes.expected_length
         creeping = straight & ~found.ready & ~models.value.is_bowl
-        normal = choose(creeping, new.normal.scaled(state.space, _WIDENING), new.normal)
+        normal = choose(creeping, new.normal.scaled(context.space, _WIDENING), new.normal)
         return new._replace(normal=normal, sizes=sizes, rates=rates)
 
-    def _settled(self, state: State[GaussianState]) -> Array:
-        return state.search.extra.models.waited == 0
+    def converged(self, own: GaussianState, context: Context) -> Verdict:
+        return super().converged(own, context)._replace(settled=own.extra.models.waited == 0)
 
-    def _reports(self, state: State[GaussianState]) -> dict[str, Array]:
-        return super()._reports(state) | {
-            "noise_share": state.search.extra.models.value.noise_share
-        }
+    def records(self, own: GaussianState, context: Context) -> dict[str, Array]:
+        return super().records(own, context) | {"noise_share": own.extra.models.value.noise_share}
 
 
 def _with_second_looks(points: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +11,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from evojax_robust.core.basics import checks
-from evojax_robust.core.basics.pytree import static
 from evojax_robust.core.numerics import ranking
 from evojax_robust.core.numerics.random import indices
 from evojax_robust.core.spaces.space import Space
-from evojax_robust.core.strategy.state import State, Traits
-from evojax_robust.core.tracing.tracer import FunctionTracer
+from evojax_robust.core.strategy import parts
+from evojax_robust.core.strategy.context import Context
+from evojax_robust.core.strategy.records import (
+    Traits,
+)
 from evojax_robust.strategies.gaussian import optimisers
 from evojax_robust.strategies.gaussian.base import GaussianState, Learner, Sizes
 from evojax_robust.strategies.gaussian.normal import Normal
@@ -58,9 +60,13 @@ class OpenES(Streamed):
     """
 
     _: dataclasses.KW_ONLY
-    learning_rate: ArrayLike | Schedule | None = None
-    optimizer: Any = static(None)
-    step_decay: ArrayLike | Schedule = 1.0
+    learning_rate: ArrayLike | Schedule | None = parts.function_field(
+        optimisers.traced_schedule, static=False
+    )
+    optimizer: Any = parts.function_field(optimisers.traced)
+    step_decay: ArrayLike | Schedule = parts.function_field(
+        optimisers.traced_schedule, default=1.0, static=False
+    )
 
     _mirrored = True
 
@@ -82,31 +88,15 @@ class OpenES(Streamed):
                 checks.single(name, value)
                 checks.positive(name, value)
 
-    def _functions(self) -> dict[str, Any]:
-        settings = {name: getattr(self, name) for name in ("learning_rate", "step_decay")}
-        functions = {name: optimisers.bare(s) for name, s in settings.items() if callable(s)}
-        if isinstance(self.optimizer, optimisers.Optimiser):
-            return functions | {"optimizer": self.optimizer.update}
-        return functions | ({} if self.optimizer is None else {"optimizer": self.optimizer})
-
-    def _recognised(self, tracer: FunctionTracer) -> Self:
-        changes: dict[str, Any] = {
-            name: optimisers.recognised(function, tracer)
-            if name == "optimizer"
-            else optimisers.recognised_schedule(name, function, tracer)
-            for name, function in self._functions().items()
-        }
-        return dataclasses.replace(self, **changes) if changes else self
-
-    def _traits(self) -> Traits:
+    def traits(self) -> Traits:
         return Traits(for_noise=True)
 
     def _size(self, dim: int) -> int:
         return self.population or _POPULATION
 
-    def _live(self, state: State[GaussianState]) -> Array:
-        pairs = len(state.search.cost) // 2
-        due = state.generation % _CENTRE_EVERY == _CENTRE_EVERY - 1
+    def _live(self, own: GaussianState, context: Context) -> Array:
+        pairs = len(own.cost) // 2
+        due = context.generation % _CENTRE_EVERY == _CENTRE_EVERY - 1
         return ~due | (indices(2 * pairs) % pairs != pairs - 1)
 
     def _optimizer(self) -> optimisers.Optimiser:

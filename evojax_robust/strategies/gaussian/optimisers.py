@@ -42,23 +42,23 @@ def from_optax(transformation: Any) -> Optimiser:
     return Optimiser(init, update)
 
 
-def recognised(transformation: Any, tracer: FunctionTracer) -> Optimiser:
+def traced(name: str, transformation: Any, tracer: FunctionTracer) -> Optimiser:
     """The user's optimiser, as what it computes now. It is traced even with `jit=False`."""
     optimiser, layout = from_optax(transformation), tracer.layout
     trees = [layout.searched_tree(point) for point in tracer.points[:3]]
     try:
         init = tracer.traced(
-            "optimizer.init", transformation, optimiser.init, [(trees[0],)], plain=False
+            f"{name}.init", transformation, optimiser.init, [(trees[0],)], plain=False
         )
         state = jax.tree.map(_ones, init.result)
         examples = [(tree, state, trees[0], np.ones((), layout.dtype)) for tree in trees]
-        update = tracer.traced("optimizer", transformation, optimiser.update, examples, plain=False)
+        update = tracer.traced(name, transformation, optimiser.update, examples, plain=False)
     except UntraceableError as error:
         raise TypeError(f"{error}.") from error
     return Optimiser(init, update)
 
 
-def recognised_schedule(name: str, schedule: Any, tracer: FunctionTracer) -> Recognised:
+def traced_schedule(name: str, schedule: Any, tracer: FunctionTracer) -> Recognised:
     """The user's schedule, as what it computes now."""
     dtype = tracer.layout.dtype
 
@@ -72,11 +72,6 @@ def recognised_schedule(name: str, schedule: Any, tracer: FunctionTracer) -> Rec
 
     examples = [(np.array(count, np.int32),) for count in _COUNTS]
     return tracer.traced_or_called_back(name, schedule, value, examples)
-
-
-def bare(schedule: Any) -> Any:
-    """A schedule without the `Partial` that only makes it a pytree."""
-    return schedule if schedule.args or schedule.keywords else schedule.func
 
 
 def _ones(like: jax.ShapeDtypeStruct) -> Any:

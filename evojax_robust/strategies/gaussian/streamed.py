@@ -14,7 +14,10 @@ from evojax_robust.core.numerics.backends import anew, by_backend, for_later, re
 from evojax_robust.core.numerics.kernels import moments, rows
 from evojax_robust.core.numerics.random import FIRST_POPULATION, Random, indices
 from evojax_robust.core.spaces.space import Space, Start
-from evojax_robust.core.strategy.state import State
+from evojax_robust.core.strategy.context import Context
+from evojax_robust.core.strategy.records import (
+    Update,
+)
 from evojax_robust.strategies.gaussian.base import Gaussian, GaussianState, draw
 
 #: From this many coordinates a row is long enough to be worth a loop iteration of its own.
@@ -58,7 +61,7 @@ class Streamed(Gaussian):
 
     _separable = True
 
-    def _live(self, state: State[GaussianState]) -> Array | None:
+    def _live(self, own: GaussianState, context: Context) -> Array | None:
         """Which rows of the next ask are samples, and not the centre; None for all."""
         return None
 
@@ -83,9 +86,9 @@ class Streamed(Gaussian):
 
         return by_backend(cpu=row_by_row, accelerator=at_once)
 
-    def _init(self, random: Random, space: Space, start: Start) -> tuple[Array, GaussianState]:
+    def _first(self, random: Random, space: Space, start: Start) -> tuple[Any, GaussianState]:
         if space.layout.size < _STREAMED_FROM:
-            first, search = super()._init(random, space, start)
+            first, search = super()._first(random, space, start)
             redraw = Redraw(jnp.ones((), bool), random.clock, jnp.int32(0), None, None)
             if start.points is not None:
                 count = len(start.points) if start.cost is None else 0
@@ -99,90 +102,95 @@ class Streamed(Gaussian):
         learner, cost = self._learner(space, normal, size, size), jnp.full_like(first[:, 0], np.inf)
         return first, GaussianState(learner, Replay(random, indices(size) >= kept), cost)
 
-    def _ask(self, state: State[GaussianState]) -> State[GaussianState]:
-        if state.search.redraw is not None:
-            return self._ask_short(state)
-        search, space, live = state.search, state.space, self._live(state)
-        normal, size = search.learner.normal.returned(space), len(search.cost)
-        search = search._replace(learner=search.learner._replace(normal=normal))
-        kept = ~(search.z.live | state.scored)
-        replay = Replay(state.random, ~kept if live is None else ~kept & live)
+    def propose(self, own: GaussianState, context: Context) -> tuple[Any, GaussianState]:
+        if own.redraw is not None:
+            return self._ask_short(own, context)
+        space, live = context.space, self._live(own, context)
+        normal, size = own.learner.normal.returned(space), len(own.cost)
+        own = own._replace(learner=own.learner._replace(normal=normal))
+        kept = ~(own.z.live | context.scored)
+        replay = Replay(context.stream, ~kept if live is None else ~kept & live)
         draws = size // (1 + self._mirrored)
 
         def write(number: Array, asked: Array) -> Array:
             z = replay.row(space, number)
-            for row, own in [(number, z), (number + draws, -z)][: 1 + self._mirrored]:
-                (point,) = normal.points(space, jnp.where(replay.live[row], own, 0))
+            for row, signed in [(number, z), (number + draws, -z)][: 1 + self._mirrored]:
+                (point,) = normal.points(space, jnp.where(replay.live[row], signed, 0))
                 asked = asked.at[row].set(jnp.where(kept[row], asked[row], point))
             return asked
 
         def row_by_row() -> Array:
-            return lax.fori_loop(jnp.int32(0), jnp.int32(draws), write, state.asked)
+            return lax.fori_loop(jnp.int32(0), jnp.int32(draws), write, context.points)
 
         def at_once() -> Array:
             points = normal.points(space, replay.whole(space, self._mirrored))
-            return jnp.where(kept[:, None], state.asked, points)
+            return jnp.where(kept[:, None], context.points, points)
 
         asked = by_backend(cpu=row_by_row, accelerator=at_once)
-        return state.replace(asked=asked, search=search._replace(z=replay))
+        return asked, own._replace(z=replay)
 
-    def _ask_short(self, state: State[GaussianState]) -> State[GaussianState]:
-        search = state.search
+    def _ask_short(self, own: GaussianState, context: Context) -> tuple[Array, GaussianState]:
+        def without_reading_the_last() -> tuple[Array, GaussianState]:
+            normal = own.learner.normal.returned(context.space)
+            points = normal.points(context.space, self._short_z(own, context, context.stream))
+            new = own._replace(learner=own.learner._replace(normal=normal))
+            return _led_by(own.redraw.x, own, context, points), new
 
-        def without_reading_the_last() -> State[GaussianState]:
-            normal = search.learner.normal.returned(state.space)
-            points = normal.points(state.space, self._short_z(state, state.random))
-            own = search._replace(learner=search.learner._replace(normal=normal))
-            return state.replace(asked=_led_by(search.redraw.x, state, points), search=own)
-
-        new = by_backend(
-            cpu=lambda: self._ask_for(state, self._live(state)),
+        points, new = by_backend(
+            cpu=lambda: self._ask_for(own, context, self._live(own, context)),
             accelerator=without_reading_the_last,
         )
-        z, is_stored = for_later(new.search.z, search.z)
-        redraw = search.redraw._replace(is_stored=is_stored)
-        return new.replace(search=new.search._replace(z=z, redraw=redraw))
+        z, is_stored = for_later(new.z, own.z)
+        return points, new._replace(z=z, redraw=own.redraw._replace(is_stored=is_stored))
 
-    def _short_z(self, state: State[GaussianState], random: Random) -> Array:
-        first, size, live = state.search.redraw, len(state.asked), self._live(state)
-        random = Random(random.key, jnp.where(state.scored, random.clock, first.clock))
-        purpose = jnp.where(state.scored, 0, FIRST_POPULATION + 1)
-        z = self._samples(state.space, random, purpose, size)
-        return _led_by(first.z, state, z if live is None else jnp.where(live[:, None], z, 0))
+    def _short_z(self, own: GaussianState, context: Context, random: Random) -> Array:
+        first, size, live = own.redraw, len(context.points), self._live(own, context)
+        random = Random(random.key, jnp.where(context.scored, random.clock, first.clock))
+        purpose = jnp.where(context.scored, 0, FIRST_POPULATION + 1)
+        z = self._samples(context.space, random, purpose, size)
+        return _led_by(first.z, own, context, z if live is None else jnp.where(live[:, None], z, 0))
 
-    def _z(self, state: State[GaussianState]) -> Any:
-        z, redraw = state.search.z, state.search.redraw
+    def _z(self, own: GaussianState, context: Context) -> Any:
+        z, redraw = own.z, own.redraw
         if redraw is None:
             return z
         return recalled(
-            redraw.is_stored, lambda: z, lambda: self._short_z(state, anew(state.random))
+            redraw.is_stored, lambda: z, lambda: self._short_z(own, context, anew(context.stream))
         )
 
-    def _all_z(self, state: State[GaussianState]) -> Array:
-        z = self._z(state)
-        return z.whole(state.space, self._mirrored) if isinstance(z, Replay) else z
+    def _all_z(self, own: GaussianState, context: Context) -> Array:
+        z = self._z(own, context)
+        return z.whole(context.space, self._mirrored) if isinstance(z, Replay) else z
 
-    def _winner(self, state: State[GaussianState], search: GaussianState, row: Array) -> Array:
-        if isinstance(search.z, Replay):
-            return state.asked[row]
+    def update(self, own: GaussianState, context: Context) -> Any:
+        new = super().update(own, context)
+        if own.redraw is None or own.extra is not None:  # long rows, or a population that grows
+            return new
+        row = lax.argmin(context.cost, 0, np.dtype(np.int32))
 
         def drawn_again() -> Array:
-            z = rows(self._short_z(state, anew(anew(state.random))), row[None])
-            point = state.search.learner.normal.points(state.space, z)
-            return _led_by(search.redraw.x, state, point, row[None])[0]
+            z = rows(self._short_z(own, context, anew(anew(context.stream))), row[None])
+            point = own.learner.normal.points(context.space, z)
+            return _led_by(own.redraw.x, own, context, point, row[None])[0]
 
-        return by_backend(cpu=lambda: rows(state.asked, row), accelerator=drawn_again)
+        return Update(
+            new, by_backend(cpu=lambda: rows(context.points, row), accelerator=drawn_again)
+        )
 
-    def _penalty(self, state: State[GaussianState], z: Array) -> Array | None:
-        return None if isinstance(state.search.z, Replay) else super()._penalty(state, z)
+    def _penalty(self, own: GaussianState, space: Space, z: Array) -> Array | None:
+        return None if isinstance(own.z, Replay) else super()._penalty(own, space, z)
 
 
 def _led_by(
-    given: Array | None, state: State[GaussianState], drawn: Array, numbers: Array | None = None
+    given: Array | None,
+    own: GaussianState,
+    context: Context,
+    drawn: Array,
+    numbers: Array | None = None,
 ) -> Array:
     """The `drawn` rows with these `numbers`, or all; at first, the user's rows lead them."""
     if given is None:
         return drawn
     numbers = indices(len(drawn)) if numbers is None else numbers
-    own = given if len(given) == 1 else rows(given, jnp.minimum(numbers, len(given) - 1))
-    return jnp.where(state.scored | (numbers[:, None] >= state.search.redraw.given), drawn, own)
+    leading = given if len(given) == 1 else rows(given, jnp.minimum(numbers, len(given) - 1))
+    return jnp.where(context.scored | (numbers[:, None] >= own.redraw.given), drawn, leading)

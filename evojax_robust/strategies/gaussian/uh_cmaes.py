@@ -2,18 +2,23 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.typing import ArrayLike
 
 from evojax_robust.core.basics import checks
 from evojax_robust.core.numerics import ranking, samplers
-from evojax_robust.core.numerics.random import Random, indices
+from evojax_robust.core.numerics.random import indices
 from evojax_robust.core.numerics.ranking import by_row
-from evojax_robust.core.spaces.space import Space, Start
-from evojax_robust.core.strategy.state import State, Told, Traits
+from evojax_robust.core.strategy.context import Context
+from evojax_robust.core.strategy.records import (
+    First,
+    Proposal,
+    Traits,
+)
 from evojax_robust.strategies.gaussian.base import GaussianState, draw
 from evojax_robust.strategies.gaussian.cmaes import CMAES
 
@@ -39,33 +44,33 @@ class UHCMAES(CMAES):
             checks.single("max_repeats", self.max_repeats)
             checks.values("max_repeats", self.max_repeats, lambda t: t >= 1, "1 or more, or None")
 
-    def _traits(self) -> Traits:
+    def traits(self) -> Traits:
         return Traits(for_noise=True, repeats=True)
 
-    def _init(self, random: Random, space: Space, start: Start) -> tuple[Array, GaussianState]:
-        first, search = super()._init(random, space, start)
+    def start(self, context: Context) -> First:
+        first, own = super().start(context)
         again = first[: math.ceil(_second_looks(len(first)))]
-        return jnp.concatenate([first, again]), search._replace(extra=jnp.ones_like(first[0, 0]))
-
-    def _ask(self, state: State[GaussianState]) -> State[GaussianState]:
-        rows, state = len(state.asked), super()._ask(state)
-        search, (size, dim) = state.search, state.asked.shape
-        words, rounding = state.random.words(1, (rows - size, dim), ())
-        nudged = search.z[: rows - size] + _NUDGE * draw(state.space, words)
-        again = search.learner.normal.points(state.space, nudged)
-        wanted = size + jnp.floor(_second_looks(size) + samplers.uniform(rounding))
-        repeats = jnp.ceil(search.extra).astype(jnp.int32)
-        return state.replace(
-            asked=jnp.concatenate([state.asked, again]),
-            repeats=jnp.where(indices(rows) < wanted.astype(jnp.int32), repeats, 0),
+        return First(
+            jnp.concatenate([first, again]), own._replace(extra=jnp.ones_like(first[0, 0]))
         )
 
-    def _tell(self, state: State[GaussianState], told: Told) -> GaussianState:
-        search, size, dtype = state.search, len(state.search.z), told.cost.dtype
-        spare = (0, 2 * size - len(told.cost))
-        twice = jnp.pad(state.repeats[size:] > 0, spare)
-        old = told.cost[:size]
-        new = jnp.where(twice, jnp.pad(told.cost[size:], spare), old)
+    def propose(self, own: GaussianState, context: Context) -> tuple[Any, GaussianState]:
+        points, own = super().propose(own, context)
+        rows, (size, dim) = len(context.points), points.shape
+        words, rounding = context.stream.words(1, (rows - size, dim), ())
+        nudged = own.z[: rows - size] + _NUDGE * draw(context.space, words)
+        again = own.learner.normal.points(context.space, nudged)
+        wanted = size + jnp.floor(_second_looks(size) + samplers.uniform(rounding))
+        repeats = jnp.ceil(own.extra).astype(jnp.int32)
+        repeats = jnp.where(indices(rows) < wanted.astype(jnp.int32), repeats, 0)
+        return Proposal(jnp.concatenate([points, again]), repeats), own
+
+    def update(self, own: GaussianState, context: Context) -> GaussianState:
+        size, dtype = len(own.z), context.cost.dtype
+        spare = (0, 2 * size - len(context.cost))
+        twice = jnp.pad(context.repeats[size:] > 0, spare)
+        old = context.cost[:size]
+        new = jnp.where(twice, jnp.pad(context.cost[size:], spare), old)
         cost = jnp.where(ranking.is_finite(old) & ranking.is_finite(new), old / 2 + new / 2, old)
 
         # Steps 4 and 5: how far ranks moved, against how far pure chance would move them.
@@ -79,17 +84,17 @@ class UHCMAES(CMAES):
         # Step 6: rank by both observations.
         change = jnp.where(twice, change, jnp.mean(change, where=twice))
         order = lax.sort((was + now, change, cost, indices(size)), num_keys=3)[-1]
-        learner = self._adapted(search.learner, state.space, search.z, cost, order)
-        learner = self._refreshed(learner, state.space)
+        learner = self._adapted(own.learner, context.space, own.z, cost, order)
+        learner = self._refreshed(learner, context.space)
 
-        most = jnp.asarray(2.0**30 / len(told.cost), dtype)  # so that their sum can be counted
+        most = jnp.asarray(2.0**30 / len(context.cost), dtype)  # so that their sum can be counted
         if self.max_repeats is not None:
             most = jnp.minimum(most, jnp.floor(jnp.asarray(self.max_repeats).astype(dtype)))
-        widen = jnp.where((level > 0) & (search.extra >= most), 2 / (learner.sizes.dim + 10), 0)
-        return search._replace(
-            learner=learner._replace(normal=learner.normal.scaled(state.space, 1 + widen)),
+        widen = jnp.where((level > 0) & (own.extra >= most), 2 / (learner.sizes.dim + 10), 0)
+        return own._replace(
+            learner=learner._replace(normal=learner.normal.scaled(context.space, 1 + widen)),
             cost=cost,
-            extra=jnp.clip(search.extra * _GROWTH ** jnp.sign(level), 1, jnp.maximum(most, 1)),
+            extra=jnp.clip(own.extra * _GROWTH ** jnp.sign(level), 1, jnp.maximum(most, 1)),
         )
 
 

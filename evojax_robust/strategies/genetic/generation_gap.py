@@ -13,7 +13,11 @@ from evojax_robust.core.numerics import ranking
 from evojax_robust.core.numerics.kernels import dot
 from evojax_robust.core.numerics.random import Random
 from evojax_robust.core.spaces.layout import PyTree
-from evojax_robust.core.spaces.space import Space, Start
+from evojax_robust.core.spaces.space import Space
+from evojax_robust.core.strategy.context import Context
+from evojax_robust.core.strategy.records import (
+    Task,
+)
 from evojax_robust.strategies.genetic.crossovers import CROSSOVERS
 
 
@@ -82,8 +86,8 @@ class GapSettings:
         population, offspring = (parents * multiple for multiple in self._multiples)
         return self.population or population, self.offspring or offspring
 
-    def _check(self, space: Space) -> None:
-        dim, sizes = space.layout.size, self._sizes(space)
+    def configure(self, task: Task) -> Self:
+        dim, sizes = task.space.size, self._sizes(task.space)
         for name, size in zip(("population", "offspring"), sizes, strict=True):
             if size < dim + 2:
                 raise ValueError(
@@ -91,17 +95,18 @@ class GapSettings:
                     f"it from {size} to {dim + 2} or more."
                 )
         memory.require(
-            4 * sum(sizes) * dim * space.layout.dtype.itemsize,
+            4 * sum(sizes) * dim * task.space.layout.dtype.itemsize,
             f"{type(self).__name__} with population={sizes[0]:,} and offspring={sizes[1]:,} in "
             f"{dim:,} dimensions",
             "Lower them, or use SepCMAES or SNES, whose memory is linear in the dimension.",
         )
+        return self
 
-    def _first_pool(self, random: Random, space: Space, start: Start) -> Pool:
-        (size, offspring), dim = self._sizes(space), space.layout.size
-        x = start.population(space, random, size, space.broad_step(self.init_step))
+    def _first_pool(self, context: Context) -> Pool:
+        (size, offspring), dim = self._sizes(context.space), context.space.size
+        x = context.sample(size, context.space.broad_step(self.init_step))
         cost = jnp.full(size, np.inf, x.dtype)
-        if start.cost is not None:
-            cost = cost.at[: len(start.cost)].set(start.cost[:size])
+        if context.x0_cost is not None:
+            cost = cost.at[: len(context.x0_cost)].set(context.x0_cost[:size])
         coefficients = jnp.zeros((offspring, dim + 1), jnp.float32)
         return Pool(x, cost, jnp.arange(dim + 1, dtype=jnp.int32), coefficients)

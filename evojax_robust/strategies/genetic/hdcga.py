@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,10 +13,17 @@ from evojax_robust.core.basics import checks, memory
 from evojax_robust.core.basics.pytree import static
 from evojax_robust.core.numerics import ranking
 from evojax_robust.core.numerics.kernels import dot
-from evojax_robust.core.numerics.random import Random, indices
-from evojax_robust.core.spaces.space import Space, Start
+from evojax_robust.core.numerics.random import indices
+from evojax_robust.core.spaces.space import Space
 from evojax_robust.core.strategy.base import Strategy
-from evojax_robust.core.strategy.state import State, Told, Traits
+from evojax_robust.core.strategy.context import Context
+from evojax_robust.core.strategy.records import (
+    First,
+    Proposal,
+    Task,
+    Traits,
+    Verdict,
+)
 from evojax_robust.strategies.genetic.crossovers import ball
 from evojax_robust.strategies.genetic.generation_gap import GapSettings, Pool
 from evojax_robust.strategies.genetic.history import Metric, ObservationHistory, squared_distances
@@ -70,7 +77,6 @@ class HDCGA(GapSettings, Strategy[HDCGAState]):
     history: int = static(2048)
 
     _multiples = 100, 10
-    _takes_any_points = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -81,16 +87,17 @@ class HDCGA(GapSettings, Strategy[HDCGAState]):
             checks.single("radius", self.radius)
             checks.positive("radius", self.radius)
 
-    def _check(self, space: Space) -> None:
-        super()._check(space)
-        offspring = self._sizes(space)[1]
+    def configure(self, task: Task) -> Self:
+        super().configure(task)
+        offspring = self._sizes(task.space)[1]
         memory.require(
-            self._capacity(space) * (offspring + space.layout.size) * 16,
+            self._capacity(task.space) * (offspring + task.space.size) * 16,
             f"HDCGA with {offspring:,} offspring and a history of {self.history:,}",
             "Lower history, or use DXNESCC, which keeps none.",
         )
+        return self
 
-    def _traits(self) -> Traits:
+    def traits(self) -> Traits:
         return Traits(for_noise=True, min_feasibility=self.min_feasibility)
 
     def _capacity(self, space: Space) -> int:
@@ -99,10 +106,10 @@ class HDCGA(GapSettings, Strategy[HDCGAState]):
     def _radius(self, dim: int) -> Array:
         return jnp.asarray(dim / 2 if self.radius is None else self.radius).astype(jnp.float32)
 
-    def _init(self, random: Random, space: Space, start: Start) -> tuple[Array, HDCGAState]:
-        pool = self._first_pool(random, space, start)
+    def start(self, context: Context) -> First:
+        pool = self._first_pool(context)
         first = pool.first_members()
-        history = ObservationHistory.empty(self._capacity(space), first[0])
+        history = ObservationHistory.empty(self._capacity(context.space), first[0])
         # The first ask observes members, so that the history has a start. No brood is waiting.
         zeros, metric = jnp.zeros_like(first[:, 0]), Metric.of(*pool.family())
         brood = Family(
@@ -114,40 +121,39 @@ class HDCGA(GapSettings, Strategy[HDCGAState]):
             zeros > 0,
             history.sums[: len(first)],
         )
-        return first, HDCGAState(
-            pool, history, brood, first, jnp.int32(len(first)), jnp.ones((), bool)
-        )
+        wanted, settled = jnp.int32(len(first)), jnp.ones((), bool)
+        return First(first, HDCGAState(pool, history, brood, first, wanted, settled))
 
-    def _ask(self, state: State[HDCGAState]) -> State[HDCGAState]:
-        search = state.search
-        real = indices(len(search.planned)) < search.wanted
-        return state.replace(asked=search.planned, repeats=real.astype(jnp.int32))
+    def propose(self, own: HDCGAState, context: Context) -> tuple[Any, HDCGAState]:
+        return Proposal(own.planned, indices(len(own.planned)) < own.wanted), own
 
-    def _tell(self, state: State[HDCGAState], told: Told) -> HDCGAState:
-        pool, history, brood, *_ = state.search
-        space, dim = state.space, state.space.layout.size
+    def update(self, own: HDCGAState, context: Context) -> HDCGAState:
+        pool, history, brood, *_ = own
+        space, dim = context.space, context.space.layout.size
 
         # An observation without a finite value counts as infeasible.
-        real = (state.repeats > 0).astype(told.value.dtype)
-        valid = jnp.abs(told.value) < np.sqrt(np.finfo(real.dtype).max)
-        share = jnp.where(valid, real if told.feasible is None else real * told.feasible, 0)
-        sums = jnp.stack([real, share, jnp.where(share > 0, share * told.value, 0)], axis=1)
-        centre = self._centre(state)[None]
+        real = (context.repeats > 0).astype(context.value.dtype)
+        valid = jnp.abs(context.value) < np.sqrt(np.finfo(real.dtype).max)
+        share = jnp.where(valid, real if context.feasible is None else real * context.feasible, 0)
+        # The violation is scaled down, since the sum of the shares also divides the values.
+        share = real * ranking.discounted(share, context.violation, 1e-3)
+        sums = jnp.stack([real, share, jnp.where(share > 0, share * context.value, 0)], axis=1)
+        centre = space.mean_of(pool.x, jnp.ones(len(pool.x), bool))[None]
         horizon = 2 * math.sqrt(dim + 2)  # twice the reach of HEX
-        history = history.added(state.asked, sums, Metric.of(centre, pool.x - centre), horizon)
-        brood = brood._replace(weighted=brood.weighted + self._near(brood, state.asked, sums)[1])
+        history = history.added(context.points, sums, Metric.of(centre, pool.x - centre), horizon)
+        brood = brood._replace(weighted=brood.weighted + self._near(brood, context.points, sums)[1])
 
         def next_generation() -> tuple[Pool, Family]:
             survivors = lax.cond(
-                state.generation > 0,
+                context.generation > 0,
                 lambda: pool.selected(brood.x, self._estimates(brood)),
-                lambda: pool.scored(told.cost),
+                lambda: pool.scored(context.cost),
             )
-            return self._breed(survivors.bred(state.random, "hex"), history, space)
+            return self._breed(survivors.bred(context.stream, "hex"), history, space)
 
         settled = ~self._wants(brood)[0]
         pool, brood = lax.cond(settled, next_generation, lambda: (pool, brood))
-        return HDCGAState(pool, history, *self._plan(brood, state), settled)
+        return HDCGAState(pool, history, *self._plan(brood, context), settled)
 
     def _near(self, brood: Family, x: Array, sums: Array) -> tuple[Array, Array]:
         """For each child, how many observations at `x` are neighbours, and their weighted sums."""
@@ -190,11 +196,11 @@ class HDCGA(GapSettings, Strategy[HDCGAState]):
         child = jnp.where(jnp.any(due), jnp.argmax(due), jnp.argmin(brood.neighbours))
         return jnp.any(due) | lonely, jnp.any(due), child.astype(jnp.int32)
 
-    def _plan(self, brood: Family, state: State[HDCGAState]) -> tuple[Family, Array, Array]:
+    def _plan(self, brood: Family, context: Context) -> tuple[Family, Array, Array]:
         """Steps 2 and 3 of §4.4, for as many observations as one ask holds."""
-        space, (size, dim) = state.space, brood.x.shape
+        space, (size, dim) = context.space, brood.x.shape
         radius, child_numbers = self._radius(dim), indices(size)
-        nudges = radius * ball(state.random.words(1, (size, dim + 1))[0])
+        nudges = radius * ball(context.stream.words(1, (size, dim + 1))[0])
         nudges = jnp.where(space.lower[None] < space.upper[None], nudges, 0)
         Carry = tuple[Array, Array, Array, Array, Array]
 
@@ -221,8 +227,8 @@ class HDCGA(GapSettings, Strategy[HDCGAState]):
         planned = jnp.where(direct[:, None], brood.x[children], nearby)
         return brood._replace(neighbours=neighbours, waiting=waiting), planned, count
 
-    def _settled(self, state: State[HDCGAState]) -> Array:
-        return state.search.settled
+    def converged(self, own: HDCGAState, context: Context) -> Verdict:
+        return Verdict(settled=own.settled)
 
-    def _members(self, state: State[HDCGAState]) -> tuple[Array, Array]:
-        return state.search.pool.x, ranking.from_preference(state.search.pool.cost)
+    def members(self, own: HDCGAState, context: Context) -> tuple[Array, Array]:
+        return own.pool.x, ranking.from_preference(own.pool.cost)

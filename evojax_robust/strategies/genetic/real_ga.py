@@ -1,14 +1,19 @@
 """The real-coded genetic algorithm of Masutomi 2015, §2.2.3."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from evojax_robust.core.basics import checks
 from evojax_robust.core.basics.pytree import static
-from evojax_robust.core.numerics.random import Random
-from evojax_robust.core.spaces.space import Space, Start
 from evojax_robust.core.strategy.base import Strategy
-from evojax_robust.core.strategy.state import State, Told
+from evojax_robust.core.strategy.context import Context
+from evojax_robust.core.strategy.records import (
+    First,
+    Members,
+    Traits,
+)
 from evojax_robust.strategies.genetic.crossovers import CROSSOVERS
 from evojax_robust.strategies.genetic.generation_gap import GapSettings, Pool
 
@@ -31,34 +36,32 @@ class RealGA(GapSettings, Strategy[Pool]):
     crossover: str = static("rex")
 
     _multiples = 10, 5
-    _takes_any_points = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.choice("crossover", self.crossover, CROSSOVERS)
 
-    def _init(self, random: Random, space: Space, start: Start) -> tuple[Array, Pool]:
-        pool = self._first_pool(random, space, start)
-        return pool.first_members(), pool
+    def traits(self) -> Traits:
+        return Traits(breeds=True)
 
-    def _ask(self, state: State[Pool]) -> State[Pool]:
-        pool = state.search.bred(state.random, self.crossover)
-        asked = jnp.where(state.scored, pool.children(state.space), state.asked)
-        return state.replace(asked=asked, search=pool)
+    def start(self, context: Context) -> First:
+        pool = self._first_pool(context)
+        return First(pool.first_members(), pool)
 
-    def _tell(self, state: State[Pool], told: Told) -> Pool:
-        pool = state.search
+    def propose(self, own: Pool, context: Context) -> tuple[Any, Pool]:
+        pool = own.bred(context.stream, self.crossover)
+        return jnp.where(context.scored, pool.children(context.space), context.points), pool
+
+    def update(self, own: Pool, context: Context) -> Pool:
         return lax.cond(
-            state.scored,
-            lambda: pool.selected(state.asked, told.cost),
-            lambda: pool.scored(told.cost),
+            context.scored,
+            lambda: own.selected(context.points, context.cost),
+            lambda: own.scored(context.cost),
         )
 
-    def _members(self, state: State[Pool]) -> tuple[Array, Array]:
-        return state.search.x, state.search.cost
+    def members(self, own: Pool, context: Context) -> Members:
+        parents = own.parents[jnp.argmax(own.coefficients, axis=1)] if context.lineage else None
+        return Members(own.x, own.cost, parents=parents)
 
-    def _with_members(self, state: State[Pool], x: Array, cost: Array) -> Pool:
-        return state.search._replace(x=x, cost=cost)
-
-    def _parents(self, state: State[Pool]) -> Array:
-        return state.search.parents[jnp.argmax(state.search.coefficients, axis=1)]
+    def with_members(self, own: Pool, points: Array, cost: Array, context: Context) -> Pool:
+        return own._replace(x=points, cost=cost)

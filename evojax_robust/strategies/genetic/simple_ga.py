@@ -1,7 +1,7 @@
 """The simple genetic algorithm on Gray-coded bits (Goldberg 1989)."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,10 +11,16 @@ from jax.typing import ArrayLike
 from evojax_robust.core.basics import checks, memory
 from evojax_robust.core.basics.pytree import static
 from evojax_robust.core.numerics import ranking, samplers
-from evojax_robust.core.numerics.random import Random, indices
-from evojax_robust.core.spaces.space import Space, Start
+from evojax_robust.core.numerics.random import indices
 from evojax_robust.core.strategy.base import Strategy
-from evojax_robust.core.strategy.state import State, Told
+from evojax_robust.core.strategy.context import Context
+from evojax_robust.core.strategy.records import (
+    First,
+    Members,
+    Task,
+    Traits,
+    Verdict,
+)
 
 #: Where the box is open, the code spans this many default steps to that side of x0.
 _OPEN_REACH = 50
@@ -62,25 +68,29 @@ class SimpleGA(Strategy[SimpleGAState]):
         checks.probability("p_mutation", self.p_mutation)
         checks.choice("scaling", self.scaling, ("rank", "window"))
 
-    def _check(self, space: Space) -> None:
-        memory.require_population("population", self.population, space.layout)
+    def configure(self, task: Task) -> Self:
+        memory.require_population("population", self.population, task.space.layout)
+        return self
 
-    def _init(self, random: Random, space: Space, start: Start) -> tuple[Array, SimpleGAState]:
-        first = start.population(space, random, self.population, space.broad_step(None))
+    def traits(self) -> Traits:
+        return Traits(breeds=True, warm_start=True)
+
+    def start(self, context: Context) -> First:
+        first, space = context.sample(self.population), context.space
         reach = _OPEN_REACH * space.step[None]
         low, high = space.clip(first[:1] - reach), space.clip(first[:1] + reach)
         cost = jnp.full(self.population, np.inf, first.dtype)
-        return first, SimpleGAState(first, cost, low, high, indices(self.population))
+        return First(first, SimpleGAState(first, cost, low, high, indices(self.population)))
 
-    def _ask(self, state: State[SimpleGAState]) -> State[SimpleGAState]:
-        search, (size, dim), bits = state.search, state.asked.shape, self.bits
+    def propose(self, own: SimpleGAState, context: Context) -> tuple[Any, SimpleGAState]:
+        (size, dim), bits = context.points.shape, self.bits
         pairs = (size + 1) // 2
-        spins, (crossing, cuts), flips = state.random.words(
+        spins, (crossing, cuts), flips = context.stream.words(
             0, (2, pairs), (2, pairs), (bits, size, dim)
         )
-        wheel = jnp.cumsum(self._slices(search.cost))
+        wheel = jnp.cumsum(self._slices(own.cost))
         chosen = jnp.searchsorted(wheel, samplers.uniform(spins) * wheel[-1]).astype(jnp.int32)
-        mother, father = self._encode(search)[chosen]
+        mother, father = self._encode(own)[chosen]
 
         # The bits after the cut, counted along the whole string, change places.
         cut = 1 + samplers.integer(cuts, dim * bits - 1)
@@ -92,9 +102,9 @@ class SimpleGA(Strategy[SimpleGAState]):
         flipped = (samplers.uniform(flips) < _single(self.p_mutation)).astype(jnp.int32)
         children ^= jnp.sum(flipped << indices(bits)[:, None, None], axis=0, dtype=jnp.int32)
         asked = jnp.where(
-            state.scored, state.space.clip(self._decode(search, children)), state.asked
+            context.scored, context.space.clip(self._decode(own, children)), context.points
         )
-        return state.replace(asked=asked, search=search._replace(mothers=chosen.ravel()[:size]))
+        return asked, own._replace(mothers=chosen.ravel()[:size])
 
     def _slices(self, cost: Array) -> Array:
         """Each member's slice of the wheel, in float32."""
@@ -118,24 +128,24 @@ class SimpleGA(Strategy[SimpleGAState]):
         share = code.astype(search.x.dtype) / (2**self.bits - 1)
         return (1 - share) * search.low + share * search.high
 
-    def _tell(self, state: State[SimpleGAState], told: Told) -> SimpleGAState:
-        return state.search._replace(x=state.asked, cost=told.cost)
+    def update(self, own: SimpleGAState, context: Context) -> SimpleGAState:
+        return own._replace(x=context.points, cost=context.cost)
 
-    def _members(self, state: State[SimpleGAState]) -> tuple[Array, Array]:
-        return state.search.x, state.search.cost
+    def members(self, own: SimpleGAState, context: Context) -> Members:
+        return Members(own.x, own.cost, parents=own.mothers)
 
-    def _with_members(self, state: State[SimpleGAState], x: Array, cost: Array) -> SimpleGAState:
-        return state.search._replace(x=x, cost=cost)
+    def with_members(
+        self, own: SimpleGAState, points: Array, cost: Array, context: Context
+    ) -> SimpleGAState:
+        return own._replace(x=points, cost=cost)
 
-    def _parents(self, state: State[SimpleGAState]) -> Array:
-        return state.search.mothers
-
-    def _cautions(self, state: State[SimpleGAState]) -> dict[str, Array]:
-        low, high, space = state.search.low[0], state.search.high[0], state.space
+    def converged(self, own: SimpleGAState, context: Context) -> Verdict:
+        low, high, space = own.low[0], own.high[0], context.space
         near = space.step / 10
-        held = (state.best < low + near) & (low > space.lower)
-        held |= (state.best > high - near) & (high < space.upper)
-        return {"SimpleGA ended at the edge of its code; give it finite bounds.": jnp.any(held)}
+        held = (context.best < low + near) & (low > space.lower)
+        held |= (context.best > high - near) & (high < space.upper)
+        message = "SimpleGA ended at the edge of its code; give it finite bounds."
+        return Verdict(warnings={message: jnp.any(held)})
 
 
 def _single(probability: ArrayLike) -> Array:

@@ -6,7 +6,7 @@ evaluates one combination, which both moves the common point and checks that the
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,11 +16,17 @@ from evojax_robust.core.basics import checks, memory
 from evojax_robust.core.basics.pytree import STATIC, choose, static
 from evojax_robust.core.numerics import ranking, samplers
 from evojax_robust.core.numerics.kernels import rows
-from evojax_robust.core.numerics.random import FIRST_POPULATION, Random, indices
-from evojax_robust.core.spaces.space import Space, Start
-from evojax_robust.core.strategy import status
+from evojax_robust.core.numerics.random import FIRST_POPULATION, indices
+from evojax_robust.core.spaces.space import Space
 from evojax_robust.core.strategy.base import Strategy
-from evojax_robust.core.strategy.state import State, Told
+from evojax_robust.core.strategy.context import Context
+from evojax_robust.core.strategy.records import (
+    First,
+    Proposal,
+    Task,
+    Traits,
+    Verdict,
+)
 
 #: By what share of the changes a combination may miss their sum: the first, and the later ones.
 _FIRST_TOLERANCE, _TOLERANCE = 0.02, 0.5
@@ -61,26 +67,28 @@ class AxisSearch(Strategy[AxisState]):
     population: int | None = static(None)
     probes: int = dataclasses.field(default=200, kw_only=True, metadata=STATIC)
 
-    _is_local = _is_exhaustive = True
-    _takes_any_points = False
-
     def __post_init__(self) -> None:
         checks.counts(self, population=1, probes=4)
 
     def _size(self, space: Space) -> int:
         return self.population or min(space.layout.size + 1, 64)
 
-    def _check(self, space: Space) -> None:
-        memory.require_population("population", self._size(space), space.layout)
-        memory.require_population("probes", 2 * self.probes, space.layout)
+    def configure(self, task: Task) -> Self:
+        memory.require_population("population", self._size(task.space), task.space.layout)
+        memory.require_population("probes", 2 * self.probes, task.space.layout)
+        return self
 
-    def _init(self, random: Random, space: Space, start: Start) -> tuple[Array, AxisState]:
+    def traits(self) -> Traits:
+        return Traits(local=True, exhaustive=True)
+
+    def start(self, context: Context) -> First:
+        space, random, start = context.space, context.stream, context.given
         x = start.point(space, random)
         reach = jnp.where(space.is_open, 50 * space.step, np.inf)
         low, high = jnp.maximum(x - reach, space.lower), jnp.minimum(x + reach, space.upper)
         share = samplers.uniform(*random.words(FIRST_POPULATION + 1, x.shape)).astype(x.dtype)
         openings = jnp.stack([(1 - share) * low + share * high, low, high])
-        return jnp.broadcast_to(x, (self._size(space), len(x))), self._through(x, openings)
+        return First(jnp.broadcast_to(x, (self._size(space), len(x))), self._through(x, openings))
 
     def _through(self, x: Array, openings: Array) -> AxisState:
         is_first, zeros = np.arange(self.probes + 1)[None] == 0, jnp.zeros_like(x)
@@ -88,39 +96,36 @@ class AxisSearch(Strategy[AxisState]):
         unknown, no = jnp.full((), np.inf, x.dtype), jnp.zeros((), bool)
         return AxisState(x, unknown, places, changes, openings, jnp.int32(0), zeros, no)
 
-    def _ask(self, state: State[AxisState]) -> State[AxisState]:
-        search, (size, dim) = state.search, state.asked.shape
-        sweep, axis = _turns(search, size)
-        own = jnp.maximum(axis, 0)
-        place = _next_places(rows(search.places, own), rows(search.changes, own), sweep)
-        place = jnp.where(sweep < 3, search.openings[jnp.minimum(sweep, 2), own], place)
-        probes = jnp.where(axis[:, None] == indices(dim)[None], place[:, None], search.x[None])
+    def propose(self, own: AxisState, context: Context) -> tuple[Any, AxisState]:
+        (size, dim) = context.points.shape
+        sweep, axis = _turns(own, size)
+        line = jnp.maximum(axis, 0)
+        place = _next_places(rows(own.places, line), rows(own.changes, line), sweep)
+        place = jnp.where(sweep < 3, own.openings[jnp.minimum(sweep, 2), line], place)
+        probes = jnp.where(axis[:, None] == indices(dim)[None], place[:, None], own.x[None])
 
         # The first test combines the random places, since the best may all be the point's own.
         is_test = jnp.any((axis < 0) & (sweep == 1))
-        wanted = jnp.where(is_test, search.places == search.openings[0][:, None], True)
-        wanted = wanted & (search.changes < np.inf)
-        best = jnp.argmin(jnp.where(wanted, search.changes, np.inf), axis=1)[:, None]
-        at, promised = (jnp.take_along_axis(a, best, 1)[:, 0] for a in search[2:4])
+        wanted = jnp.where(is_test, own.places == own.openings[0][:, None], True)
+        wanted = wanted & (own.changes < np.inf)
+        best = jnp.argmin(jnp.where(wanted, own.changes, np.inf), axis=1)[:, None]
+        at, promised = (jnp.take_along_axis(a, best, 1)[:, 0] for a in own[2:4])
         found = jnp.any(wanted, axis=1)
-        combination = jnp.where(found, at, search.x)
+        combination = jnp.where(found, at, own.x)
         points = jnp.where(axis[:, None] < 0, combination[None], probes)
-        return state.replace(
-            asked=state.space.clip(points),
-            repeats=(indices(size) <= dim).astype(jnp.int32),
-            search=search._replace(promised=jnp.where(found, promised, 0)),
-        )
+        proposal = Proposal(context.space.clip(points), indices(size) <= dim)
+        return proposal, own._replace(promised=jnp.where(found, promised, 0))
 
-    def _tell(self, state: State[AxisState], told: Told) -> AxisState:
-        old, (size, dim) = state.search, state.asked.shape
-        cost = ranking.comparable(told.cost)
+    def update(self, own: AxisState, context: Context) -> AxisState:
+        old, (size, dim) = own, context.points.shape
+        cost = ranking.comparable(context.cost)
         sweep, axis = _turns(old, size)
         base = jnp.where(old.turn == 0, cost[0], old.cost)
 
         # Each probe takes its place on its axis.
-        own, count = jnp.maximum(axis, 0), len(axis[: dim + 1])
-        place = state.asked[indices(size), own][:, None]
-        places, changes = rows(old.places, own), rows(old.changes, own)
+        line, count = jnp.maximum(axis, 0), len(axis[: dim + 1])
+        place = context.points[indices(size), line][:, None]
+        places, changes = rows(old.places, line), rows(old.changes, line)
         is_new = (axis >= 0) & (indices(size) <= dim) & jnp.all(places != place, axis=1)
         target = jnp.where(is_new, axis, dim)
 
@@ -144,7 +149,7 @@ class AxisSearch(Strategy[AxisState]):
         allowed = allowed * jnp.linalg.norm(old.promised) + 100 * np.finfo(miss.dtype).eps * spread
         moves = checked & (change[row] < 0)
         new = old._replace(
-            x=jnp.where(moves, state.asked[row], old.x),
+            x=jnp.where(moves, context.points[row], old.x),
             cost=jnp.where(moves, cost[row], base),
             places=places,
             changes=changes - jnp.where(moves, old.promised, 0)[:, None],
@@ -154,19 +159,17 @@ class AxisSearch(Strategy[AxisState]):
 
         # Nothing can be measured against a point whose value is not finite: take another.
         best = jnp.argmin(cost)
-        share = samplers.uniform(*state.random.words(0, (dim,))).astype(cost.dtype)
+        share = samplers.uniform(*context.stream.words(0, (dim,))).astype(cost.dtype)
         anywhere = (1 - share) * old.openings[1] + share * old.openings[2]
-        other = jnp.where(cost[best] < np.inf, state.asked[best], anywhere)
+        other = jnp.where(cost[best] < np.inf, context.points[best], anywhere)
         return choose(base < np.inf, new, self._through(other, old.openings))
 
-    def _stop(self, state: State[AxisState]) -> Array:
-        search = state.search
-        done = search.turn > self.probes * (len(search.x) + 1)
-        code = jnp.where(done, jnp.int32(status.CONVERGED), status.RUNNING)
-        return jnp.where(search.coupled, status.STAGNATED, code)
+    def converged(self, own: AxisState, context: Context) -> Verdict:
+        done = own.turn > self.probes * (len(own.x) + 1)
+        return Verdict().stop_if(done).stop_if(own.coupled, "stagnated")
 
-    def _members(self, state: State[AxisState]) -> tuple[Array, Array]:
-        return state.best[None], state.best_cost[None]
+    def members(self, own: AxisState, context: Context) -> tuple[Array, Array]:
+        return context.best[None], context.best_cost[None]
 
 
 def _turns(search: AxisState, size: int) -> tuple[Array, Array]:

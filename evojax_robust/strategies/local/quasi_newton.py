@@ -1,7 +1,7 @@
 """A quasi-Newton method in batches: the asks that `bfgs.py` and `line_search.py` need."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,12 +12,18 @@ from evojax_robust.core.basics.pytree import choose, static
 from evojax_robust.core.numerics import ranking
 from evojax_robust.core.numerics.backends import rarely
 from evojax_robust.core.numerics.kernels import dot, rows
-from evojax_robust.core.numerics.random import Random, indices
+from evojax_robust.core.numerics.random import indices
 from evojax_robust.core.spaces.layout import PyTree
-from evojax_robust.core.spaces.space import Space, Start
-from evojax_robust.core.strategy import status
+from evojax_robust.core.spaces.space import Space
 from evojax_robust.core.strategy.base import Strategy
-from evojax_robust.core.strategy.state import State, Told
+from evojax_robust.core.strategy.context import Context
+from evojax_robust.core.strategy.records import (
+    First,
+    Proposal,
+    Task,
+    Traits,
+    Verdict,
+)
 from evojax_robust.strategies import scales
 from evojax_robust.strategies.gaussian.folding import fold, margins, unfold
 from evojax_robust.strategies.local import compass
@@ -67,9 +73,6 @@ class QuasiNewton(Strategy[QuasiNewtonState]):
     step_lengths: int = static(1)
     init_step: PyTree = None
 
-    _is_local = True
-    _takes_any_points = False
-
     def __post_init__(self) -> None:
         checks.counts(self, population=1, step_lengths=1)
         if self.init_step is not None:
@@ -78,12 +81,17 @@ class QuasiNewton(Strategy[QuasiNewtonState]):
     def _size(self, space: Space) -> int:
         return self.population or max(min(space.layout.size + 1, 64), self.step_lengths)
 
-    def _check(self, space: Space) -> None:
+    def configure(self, task: Task) -> Self:
         if self.init_step is not None:
-            space.layout.spread("init_step", self.init_step)
-        memory.require_population("population", self._size(space), space.layout)
+            task.space.layout.spread("init_step", self.init_step)
+        memory.require_population("population", self._size(task.space), task.space.layout)
+        return self
 
-    def _init(self, random: Random, space: Space, start: Start) -> tuple[Array, QuasiNewtonState]:
+    def traits(self) -> Traits:
+        return Traits(local=True)
+
+    def start(self, context: Context) -> First:
+        space, random, start = context.space, context.stream, context.given
         x = start.point(space, random)
         step = self._first_step(space, None if start.points is None else x)
         margin, dim = margins(space, x, step), len(x)
@@ -97,33 +105,30 @@ class QuasiNewton(Strategy[QuasiNewtonState]):
         probed = jnp.full(2 * dim + 1, unknown)
         line = Line.start(zeros[0], zeros[0], zeros[0])
         search = QuasiNewtonState(descent, probed, jnp.int32(0), line, zeros, margin, step)
-        return jnp.broadcast_to(x, (self._size(space), dim)), search
+        return First(jnp.broadcast_to(x, (self._size(space), dim)), search)
 
     def _first_step(self, space: Space, x0: Array | None) -> Array:
         if self.init_step is not None:
             return space.spread("init_step", self.init_step)
         return space.step if x0 is None else scales.relative(space, x0)
 
-    def _ask(self, state: State[QuasiNewtonState]) -> State[QuasiNewtonState]:
-        search, (size, dim) = state.search, state.asked.shape
-        descent, row = search.descent, indices(size)
-        place, count = search.cursor + row, min(self.step_lengths, size)
+    def propose(self, own: QuasiNewtonState, context: Context) -> tuple[Any, QuasiNewtonState]:
+        (size, dim) = context.points.shape
+        descent, row = own.descent, indices(size)
+        place, count = own.cursor + row, min(self.step_lengths, size)
         which = lax.rem(place + (dim - 1), np.int32(dim))
         sign = jnp.where(place > dim, -1, jnp.minimum(place, 1)).astype(descent.y.dtype)
         probes = (sign * rows(descent.probe, which))[:, None] * _rows(descent.basis, which)
-        lengths = search.line.trials(count)[np.arange(size) % count]
-        on_line = search.cursor < 0
-        offsets = jnp.where(on_line, lengths[:, None] * search.direction[None], probes)
-        points = fold(state.space, search.margin, descent.y[None] + offsets)
+        lengths = own.line.trials(count)[np.arange(size) % count]
+        on_line = own.cursor < 0
+        offsets = jnp.where(on_line, lengths[:, None] * own.direction[None], probes)
+        points = fold(context.space, own.margin, descent.y[None] + offsets)
         real = jnp.where(on_line, row < count, place < _probes(descent))
-        return state.replace(
-            asked=jnp.where(jnp.isnan(points), state.best[None], points),
-            repeats=real.astype(jnp.int32),
-        )
+        return Proposal(jnp.where(jnp.isnan(points), context.best[None], points), real), own
 
-    def _tell(self, state: State[QuasiNewtonState], told: Told) -> QuasiNewtonState:
-        search, size = state.search, len(told.cost)
-        cost = ranking.comparable(told.cost)
+    def update(self, own: QuasiNewtonState, context: Context) -> QuasiNewtonState:
+        search, size = own, len(context.cost)
+        cost = ranking.comparable(context.cost)
 
         def along_line(_: QuasiNewtonState) -> QuasiNewtonState:
             line, over = search.line.after(
@@ -145,20 +150,17 @@ class QuasiNewton(Strategy[QuasiNewtonState]):
 
         search = lax.cond(search.cursor < 0, along_line, probing, search)
         complete = search.cursor >= _probes(search.descent)
-        complete &= state.search.cursor >= 0
-        return rarely(complete, lambda probed: _aimed(state, probed), search)
+        complete &= own.cursor >= 0
+        return rarely(complete, lambda probed: _aimed(context, probed), search)
 
-    def _stop(self, state: State[QuasiNewtonState]) -> Array:
-        done = state.search.descent.strikes >= _FAILURES * FAILURE
-        if state.space.lattice is not None:
-            done &= compass.is_narrowest(state.space, state.search.descent)
-        return jnp.where(done, jnp.int32(status.CONVERGED), status.RUNNING)
+    def converged(self, own: QuasiNewtonState, context: Context) -> Verdict:
+        done = own.descent.strikes >= _FAILURES * FAILURE
+        if context.space.lattice is not None:
+            done &= compass.is_narrowest(context.space, own.descent)
+        return Verdict(lower_bound=own.descent.cost - _HOPE * own.descent.gain).stop_if(done)
 
-    def _prospect(self, state: State[QuasiNewtonState]) -> Array:
-        return state.search.descent.cost - _HOPE * state.search.descent.gain
-
-    def _members(self, state: State[QuasiNewtonState]) -> tuple[Array, Array]:
-        return state.best[None], state.best_cost[None]
+    def members(self, own: QuasiNewtonState, context: Context) -> tuple[Array, Array]:
+        return context.best[None], context.best_cost[None]
 
 
 def _probes(descent: Descent) -> Array:
@@ -173,9 +175,9 @@ def _rows(basis: Array, which: Array) -> Array:
     return jnp.where(which[:, None] == indices(len(basis))[None], basis[None], 0)
 
 
-def _aimed(state: State[QuasiNewtonState], search: QuasiNewtonState) -> QuasiNewtonState:
+def _aimed(context: Context, search: QuasiNewtonState) -> QuasiNewtonState:
     """Once all probes are in: the gradient, the update of B, and the line to search."""
-    old, space, dim = search.descent, state.space, len(search.direction)
+    old, space, dim = search.descent, context.space, len(search.direction)
     cost = jnp.where(old.cost < np.inf, old.cost, search.probed[0])
     # Neither a probe nor the first trial goes further than across the box, or far beyond the point.
     reach = 5 * space.step + jnp.where(space.is_open, 10 * jnp.abs(old.y), 0)
@@ -194,8 +196,8 @@ def _aimed(state: State[QuasiNewtonState], search: QuasiNewtonState) -> QuasiNew
 
     # Without a slope there is no line: probe again, at other distances. Without a finite value at
     # the point, begin again from the best that has been seen, or else probe further out.
-    lost, has_seen = cost == np.inf, ranking.comparable(state.best_cost) < np.inf
-    seen = unfold(space, search.margin, state.best[None])[0]
+    lost, has_seen = cost == np.inf, ranking.comparable(context.best_cost) < np.inf
+    seen = unfold(space, search.margin, context.best[None])[0]
     again = old._replace(
         y=jnp.where(lost & has_seen, seen, old.y),
         cost=cost,

@@ -4,7 +4,7 @@ The mean moves as in `gaussian/open_es.py`.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,15 @@ from jax import Array
 from evojax_robust.core.basics import checks, memory
 from evojax_robust.core.basics.pytree import choose, is_traced, static
 from evojax_robust.core.numerics import samplers
-from evojax_robust.core.numerics.backends import rarely
 from evojax_robust.core.numerics.kernels import elementwise, materialize
 from evojax_robust.core.numerics.random import Random, indices
 from evojax_robust.core.spaces.layout import PyTree
 from evojax_robust.core.spaces.space import Space, Start, prepare
-from evojax_robust.core.strategy import lazy
+from evojax_robust.core.strategy import ask_and_tell
+from evojax_robust.core.strategy.context import Context
+from evojax_robust.core.strategy.records import (
+    Task,
+)
 from evojax_robust.core.strategy.state import State
 from evojax_robust.strategies.gaussian.base import GaussianState
 from evojax_robust.strategies.gaussian.normal import Normal
@@ -89,9 +92,9 @@ class LowRankES(OpenES):
         if not callable(objective) or not isinstance(state, State):
             raise TypeError("evaluate takes the objective, then the state, then any arguments.")
         if is_traced(state.awaiting):
-            state = choose(state.awaiting, state, self._checked_ask(state))
+            state = choose(state.awaiting, state, ask_and_tell.ask(self, state))
         elif not state.awaiting:
-            state = self._checked_ask(state)
+            state = ask_and_tell.ask(self, state)
         arguments = state.space, state.asked, args, in_axes, batch_size
         return own_loop.evaluated(objective, *arguments), state
 
@@ -105,7 +108,7 @@ class LowRankES(OpenES):
 
         def one_member(space: Space, start: Start) -> Any:
             random = Random.from_key(jax.random.key(0))
-            population = LowRankES(4, self.rank)._init(random, space, start)[0]
+            population = LowRankES(4, self.rank)._first(random, space, start)[0]
             rows, call = population.by_row(space, interpreter)
             row = jax.tree.map(lambda a: a[0], rows)
             return call(lambda x: objective(space.layout.unflatten(x), *args), row)
@@ -118,8 +121,8 @@ class LowRankES(OpenES):
     def _size(self, dim: int) -> int:
         return self.population or _POPULATION
 
-    def _check(self, space: Space) -> None:
-        layout = space.layout
+    def configure(self, task: Task) -> Self:
+        layout = task.space.layout
         if not isinstance(self.init_step, float | None):
             step = layout.spread("init_step", self.init_step)
             for name, leaf in zip(layout.names(), leaves(layout), strict=True):
@@ -134,6 +137,7 @@ class LowRankES(OpenES):
             f"The noise of population={size:,}, with {each:,} numbers for each member,",
             "Lower population or rank; and give x0 as a model's matrices, not as one flat vector.",
         )
+        return self
 
     def _first_step(self, space: Space, start: Start) -> Array:
         usual = space.wide_step(self.init_step)
@@ -142,7 +146,7 @@ class LowRankES(OpenES):
         own = _RELATIVE_STEP * sizes_of_weights(space, start.points[0])
         return jnp.where(space.is_open, own, jnp.minimum(own, usual))
 
-    def _init(self, random: Random, space: Space, start: Start) -> tuple[Any, GaussianState]:
+    def _first(self, random: Random, space: Space, start: Start) -> tuple[Any, GaussianState]:
         size = self._size(space.layout.size)
         normal: Any = self._first_normal(random, space, start)
         if _has_matrices(space) and not space.bounded:
@@ -152,40 +156,36 @@ class LowRankES(OpenES):
         first = self._population(normal, noise, jnp.zeros(size, bool))
         return first, GaussianState(learner, None, jnp.full(size, np.inf, space.layout.dtype))
 
-    def _ask(self, state: State[GaussianState]) -> State[GaussianState]:
-        search, size = state.search, len(state.asked)
-        normal = search.learner.normal.returned(state.space)
-        live = self._live(state) & (state.scored | (indices(size) % (size // 2) > 0))  # x0 is tried
-        noise = elementwise(samplers.normal, *state.random.words(0, state.asked.noise.shape))
-        return state.replace(
-            asked=self._population(normal, noise.astype(state.asked.dtype), live),
-            search=search._replace(learner=search.learner._replace(normal=normal)),
+    def propose(self, own: GaussianState, context: Context) -> tuple[Any, GaussianState]:
+        size = len(context.population)
+        normal = own.learner.normal.returned(context.space)
+        live = self._live(own, context) & (
+            context.scored | (indices(size) % (size // 2) > 0)
+        )  # x0 is tried
+        noise = elementwise(
+            samplers.normal, *context.stream.words(0, context.population.noise.shape)
         )
+        population = self._population(normal, noise.astype(context.population.dtype), live)
+        return population, own._replace(learner=own.learner._replace(normal=normal))
 
     def _population(self, normal: Normal, noise: Array, live: Array) -> LowRankPopulation:
         signs = jnp.where(live, jnp.where(indices(len(live)) < len(live) // 2, 1, -1), 0)
         return LowRankPopulation(normal, noise, materialize(signs.astype(noise.dtype)), self.rank)
 
-    def _z(self, state: State[GaussianState]) -> LowRankPopulation:
-        return state.asked
+    def _z(self, own: GaussianState, context: Context) -> LowRankPopulation:
+        return context.population
 
     def _sums(self, space: Space, z: Any, first: Array, second: Array) -> list[Array]:
         """The standard deviations are not learnt, so the sum of z² is left out."""
         return [z.weighted_sum(space, first), jnp.zeros((), second.dtype)]
 
-    def _penalty(self, state: State[GaussianState], z: Array) -> None:
+    def _penalty(self, own: GaussianState, space: Space, z: Array) -> None:
         return None
 
-    def _winner(self, state: State[GaussianState], search: GaussianState, row: Array) -> Array:
-        def formed(_: Array) -> Array:
-            return lazy.member(state.space, state.asked, row)
-
-        return rarely(search.cost[row] < state.best_cost, formed, state.best)
-
-    def _members(self, state: State[GaussianState]) -> tuple[Array, Array]:
+    def members(self, own: GaussianState, context: Context) -> tuple[Array, Array]:
         """Only the best of the latest generation."""
-        best = jax.lax.argmin(state.search.cost, 0, np.dtype(np.int32))[None]
-        return state.asked.formed(state.space, best), state.search.cost[best]
+        best = jax.lax.argmin(own.cost, 0, np.dtype(np.int32))[None]
+        return context.population.formed(context.space, best), own.cost[best]
 
 
 def _has_matrices(space: Space) -> bool:

@@ -10,13 +10,21 @@ from jax.typing import ArrayLike
 
 from evojax_robust.core.basics import checks
 from evojax_robust.core.basics.pytree import static
-from evojax_robust.core.numerics import ranking
 from evojax_robust.core.numerics.kernels import running_count
-from evojax_robust.core.numerics.random import Random
-from evojax_robust.core.spaces.space import Space, Start
-from evojax_robust.core.strategy import status
-from evojax_robust.core.strategy.base import Rescoring, Strategy
-from evojax_robust.core.strategy.state import Facts, State, Told, Traits
+from evojax_robust.core.spaces.space import Space
+from evojax_robust.core.strategy import driver, parts
+from evojax_robust.core.strategy.base import Strategy
+from evojax_robust.core.strategy.context import Context
+from evojax_robust.core.strategy.records import (
+    First,
+    Members,
+    Rescoring,
+    Task,
+    Traits,
+    Verdict,
+)
+from evojax_robust.core.strategy.state import State
+from evojax_robust.core.strategy.wrapper import Wrapper
 from evojax_robust.strategies.portfolio import choice
 from evojax_robust.strategies.wrappers.constrained import Constrained
 
@@ -48,147 +56,103 @@ class Auto(Strategy[AutoState]):
     evaluations: int | None = static(None)
     noisy: bool = static(False)
 
-    _takes_any_points = False
-
     def __post_init__(self) -> None:
         checks.counts(self, population=2, evaluations=2)
         checks.flag("noisy", self.noisy)
 
-    @property
-    def _facts(self) -> Facts:
-        return Facts(evaluations=self.evaluations, noisy=bool(self.noisy))
+    def traits(self) -> Traits:
+        return Traits(for_noise=bool(self.noisy), remembers=not self.noisy)
 
-    @property
-    def _limit(self) -> ArrayLike | None:
-        return self._facts.evaluations
-
-    def _chosen(self, space: Space) -> Strategy[Any]:
-        """What runs in a `space` of free coordinates."""
-        facts = self._facts._replace(discrete=space.lattice is not None)
-        return choice.strategy_for(space.layout.size, space.bounded, facts, self.population)
-
-    def _knowing(self, **facts: Any) -> Any:
-        known = self._facts._replace(**facts)
-        return Informed(self.population, facts=known._replace(noisy=known.noisy or self.noisy))
-
-    def _with_budget(self, space: Space, generations: int | None, evaluations: int | None) -> Any:
-        least = min(filter(None, (evaluations, self._facts.evaluations)), default=None)
-        facts = self._facts._replace(generations=generations, evaluations=least)
-        facts = facts._replace(discrete=space.lattice is not None)
-        dim = facts.free or space.layout.size
-        strategy = choice.strategy_for(dim, space.bounded, facts, self.population)
-        kept = Facts(free=facts.free, noisy=facts.noisy)  # so another budget compiles nothing
-        return Settled(facts=kept, strategy=strategy, limit=least)
-
-    def _with_constraints(self, inequality: Any, equality: Any) -> Any:
-        return Constrained(self, inequality, equality)
-
-    def _traits(self) -> Traits:
-        return Traits(for_noise=self._facts.noisy, remembers=not self._facts.noisy)
-
-    def _free(self, space: Space) -> tuple[Array | None, Space]:
-        """The free coordinates, or None if all are; and their space."""
-        if self._facts.free in (None, space.layout.size):
-            return None, space
-        free = jnp.argsort(space.lower == space.upper, stable=True)[: self._facts.free]
-        return free.astype(jnp.int32), space.at(free)
-
-    def _check(self, space: Space) -> None:
-        own = jax.eval_shape(self._free, space)[1]
-        self._chosen(own)._check(own)
-
-    def _init(self, random: Random, space: Space, start: Start) -> tuple[Array, AutoState]:
-        free, own = self._free(space)
-        if free is not None and start.points is not None:
-            start = Start(start.points[:, free], start.cost)
-        search = AutoState(self._chosen(own)._flat_init(random, own, start), free)
-        return _whole(search, space.lower, search.inner.asked), search
-
-    def _on(self, state: State[AutoState]) -> tuple[Strategy[Any], State[Any]]:
-        return self._chosen(state.search.inner.space), state.search.inner
-
-    def _ask(self, state: State[AutoState]) -> State[AutoState]:
-        chosen, inner = self._on(state)
-        inner = chosen._flat_ask(inner)
-        repeats = inner.repeats
-        if self._limit is not None and not self._facts.noisy:  # the last ask is cut short
-            count = running_count(repeats > 0).astype(state.evaluations.dtype)
-            repeats = jnp.where(count <= self._left(state.evaluations), repeats, 0)
-        asked = _whole(state.search, state.space.lower, inner.asked)
-        search = state.search._replace(inner=inner.replace(repeats=repeats))
-        return state.replace(asked=asked, repeats=repeats, search=search)
-
-    def _tell(self, state: State[AutoState], told: Told) -> AutoState:
-        chosen, inner = self._on(state)
-        inner = chosen._flat_tell(inner, ranking.to_fitness(told.value), told.feasible)
-        return state.search._replace(inner=inner)
-
-    def _left(self, spent: Array) -> Array:
-        return jnp.asarray(self._limit).astype(spent.dtype) - spent
-
-    def _stop(self, state: State[AutoState]) -> Array:
-        inner = state.search.inner
-        if self._limit is None:
-            return inner.stop
-        least = len(inner.asked) if self._facts.noisy else 1
-        return jnp.where(self._left(inner.evaluations) < least, status.EVALUATIONS, inner.stop)
-
-    def _settled(self, state: State[AutoState]) -> Array:
-        chosen, inner = self._on(state)
-        return chosen._settled(inner)
-
-    def _rescored(self, state: State[AutoState], change: Rescoring) -> AutoState:
-        chosen, inner = self._on(state)
-        return state.search._replace(inner=inner.replace(search=chosen._rescored(inner, change)))
-
-    def _members(self, state: State[AutoState]) -> tuple[Array, Array]:
-        chosen, inner = self._on(state)
-        x, cost = chosen._members(inner)
-        return _whole(state.search, state.space.lower, x), cost
-
-    def _centre(self, state: State[AutoState]) -> Array:
-        chosen, inner = self._on(state)
-        return _whole(state.search, state.space.lower, chosen._centre(inner)[None])[0]
-
-    def _reports(self, state: State[AutoState]) -> dict[str, Array]:
-        chosen, inner = self._on(state)
-        reports = chosen._reports(inner)
-        steps = _whole(state.search, jnp.zeros_like(state.best), reports["step_sizes"])
-        return reports | {"step_sizes": steps}
+    def configure(self, task: Task) -> Strategy[Any]:
+        if task.inequality or task.equality:
+            return Constrained(self).configure(task)
+        limit = min(filter(None, (task.evaluations, self.evaluations)), default=None)
+        task = task.replace(evaluations=limit, noisy=bool(task.noisy or self.noisy))
+        chosen = Chosen(choice.strategy_for(task, self.population), limit, task.free, task.noisy)
+        space = (
+            task.space if task.free is None else jax.eval_shape(chosen._free_space, task.space)[1]
+        )
+        strategy = driver.configure(chosen.strategy, task.replace(space=space, free=None))
+        return parts.replaced(chosen, strategy=strategy)
 
 
-class Informed(Auto):
-    """`Auto` with what its callers know of the problem."""
+class Chosen(Wrapper):
+    """The choice of `Auto`, run on the `free` coordinates for at most `limit` evaluations."""
 
-    facts: Facts = static(Facts())
+    limit: ArrayLike | None
+    free: int | None = static(None)
+    noisy: bool = static(False)
 
-    @property
-    def _facts(self) -> Facts:
-        return self.facts
-
-
-class Settled(Informed):
-    """`Auto` that has made its choice, for a budget of `limit` evaluations."""
-
-    strategy: Any = None
-    limit: ArrayLike | None = None
-
-    @property
-    def _limit(self) -> ArrayLike | None:
-        return self.limit
-
-    def _chosen(self, space: Space) -> Strategy[Any]:
-        return self.strategy
-
-    def _knowing(self, **facts: Any) -> Any:
+    def configure(self, task: Task) -> Strategy[Any]:
         return self
 
-    def _shown(self) -> Strategy[Any]:
-        return self.strategy
+    def traits(self) -> Traits:
+        return Traits(for_noise=self.noisy, remembers=not self.noisy)
+
+    def _free_space(self, space: Space) -> tuple[Array, Space]:
+        """The free coordinates, and their space."""
+        free = jnp.argsort(space.lower == space.upper, stable=True)[: self.free]
+        return free.astype(jnp.int32), space.at(free)
+
+    def start(self, context: Context) -> First:
+        free, within = None, context
+        if self.free is not None:
+            free, space = self._free_space(context.space)
+            within = context.replace(
+                space=space, x0=None if context.x0 is None else context.x0[:, free]
+            )
+        own = AutoState(driver.start(self.strategy, within), free)
+        return First(_whole(own, context.space.lower, own.inner.asked), own)
+
+    def propose(self, own: AutoState, context: Context) -> tuple[Any, AutoState]:
+        points, own = super().propose(own, context)
+        repeats = own.inner.repeats
+        if self.limit is not None and not self.noisy:  # the last ask is cut short
+            count = running_count(repeats > 0).astype(context.evaluations.dtype)
+            repeats = jnp.where(count <= self._left(context.evaluations), repeats, 0)
+        own = own._replace(inner=own.inner.replace(repeats=repeats))
+        return _whole(own, context.space.lower, points), own
+
+    def update(self, own: AutoState, context: Context) -> AutoState:
+        points = context.points if own.free is None else context.points[:, own.free]
+        return super().update(own, context.replace(population=points))
+
+    def _left(self, spent: Array) -> Array:
+        return jnp.asarray(self.limit).astype(spent.dtype) - spent
+
+    def converged(self, own: AutoState, context: Context) -> Verdict:
+        verdict, least = super().converged(own, context), len(context.repeats) if self.noisy else 1
+        if self.limit is None:
+            return verdict
+        return verdict.stop_if(self._left(own.inner.evaluations) < least, "evaluations")
+
+    def rescore(self, own: AutoState, change: Rescoring, context: Context) -> AutoState:
+        def of_free(points: Array, cost: Array) -> Array:
+            return change(_whole(own, context.space.lower, points), cost)
+
+        return super().rescore(own, of_free, context)
+
+    def members(self, own: AutoState, context: Context) -> Members:
+        members = super().members(own, context)
+        return members._replace(points=_whole(own, context.space.lower, members.points))
+
+    def centre(self, own: AutoState, context: Context) -> Array:
+        return _whole(own, context.space.lower, super().centre(own, context).point[None])[0]
+
+    def records(self, own: AutoState, context: Context) -> dict[str, Array]:
+        records = super().records(own, context)
+        return records | {
+            "step_sizes": _whole(own, jnp.zeros_like(context.best), records["step_sizes"])
+        }
 
 
-def _whole(search: AutoState, fixed: Array, points: Array) -> Array:
+@parts.shown.register
+def _(chosen: Chosen) -> Strategy[Any]:
+    return chosen.strategy
+
+
+def _whole(own: AutoState, fixed: Array, points: Array) -> Array:
     """Rows of free coordinates, with the `fixed` ones put back."""
-    if search.free is None:
+    if own.free is None:
         return points
-    return jnp.broadcast_to(fixed, (len(points), len(fixed))).at[:, search.free].set(points)
+    return jnp.broadcast_to(fixed, (len(points), len(fixed))).at[:, own.free].set(points)

@@ -9,7 +9,7 @@ import math
 from typing import Any
 
 from evojax_robust.core.strategy.base import Strategy
-from evojax_robust.core.strategy.state import Facts
+from evojax_robust.core.strategy.records import Task
 from evojax_robust.strategies.differential.de import DE
 from evojax_robust.strategies.gaussian.cmaes import CMAES, SepCMAES
 from evojax_robust.strategies.local.axis_search import AxisSearch
@@ -42,48 +42,51 @@ _LEAST_SHARE = 0.03
 _SURROGATE_DIM, _SURROGATE_BUDGET = 20, 500
 
 
-def strategy_for(dim: int, bounded: bool, facts: Facts, population: int | None) -> Strategy[Any]:
-    """The strategy for `dim` free coordinates."""
-    is_wide = facts.traced and facts.evaluations is None
+def strategy_for(task: Task, population: int | None) -> Strategy[Any]:
+    """The strategy for `task`."""
+    dim = task.free or task.space.size
+    is_wide = not task.costly and task.evaluations is None
     rows = population or (_WIDE if is_wide else 4 + int(3 * math.log(dim)))
-    budget = min(facts.evaluations or math.inf, (facts.generations or math.inf) * rows)
+    budget = min(task.evaluations or math.inf, (task.generations or math.inf) * rows)
     budget = _USUAL_BUDGET * dim if budget == math.inf else budget
-    if not facts.noisy:
-        rows = max(min(rows, facts.evaluations or rows), 2)
-        return _portfolio(dim, bounded, facts, rows, budget, population or max(rows, _DE_MEMBERS))
-    if not population and facts.evaluations and facts.generations is None:
+    if not task.noisy:
+        rows = max(min(rows, task.evaluations or rows), 2)
+        return _portfolio(task, rows, budget, population or max(rows, _DE_MEMBERS))
+    if not population and task.evaluations and task.generations is None:
         rows <<= max(round(math.log2(math.sqrt(budget) / 2 / rows)), 0)  # near √budget / 2
         rows = min(rows, _MOST_NOISY)
-    rows = max(min(rows, (facts.evaluations or 2 * rows) // 2), 2)
+    rows = max(min(rows, (task.evaluations or 2 * rows) // 2), 2)
     return Averaged(CMAES(rows) if _full_share(dim, budget) >= 0.5 else SepCMAES(rows))
 
 
-def _portfolio(
-    dim: int, bounded: bool, facts: Facts, rows: int, budget: float, widest: int
-) -> Portfolio:
+def _portfolio(task: Task, rows: int, budget: float, widest: int) -> Portfolio:
+    dim, discrete = task.free or task.space.size, task.space.lattice is not None
     covariance: Strategy[Any] = CMAES(rows)
     # JAX evaluates the rows that a surrogate leaves out all the same, so there it spares no time.
-    is_costly = not facts.traced and budget <= _SURROGATE_BUDGET * dim
-    if dim <= _SURROGATE_DIM and is_costly and not facts.penalised:
+    is_costly = task.costly and budget <= _SURROGATE_BUDGET * dim
+    if dim <= _SURROGATE_DIM and is_costly and not task.penalised:
         covariance = Surrogate(covariance)
     full = _full_share(dim, budget)
     members = [(SepCMAES(rows), 1 - full), (covariance, full)]
 
     # A gradient, or a sweep of the axes, takes n evaluations. If it is generations that count,
     # it takes a whole one, however few rows it fills.
-    sweeps, by_generations = budget / max(dim, rows), facts.generations and not facts.evaluations
+    sweeps, by_generations = budget / max(dim, rows), task.generations and not task.evaluations
     filled = min(max(dim / rows, LEAST_CHARGE), 1) if by_generations else 1
     turn = min(100 * max(dim, rows), 0.3 * budget) if by_generations else min(100 * dim, budget)
-    if not facts.penalised:  # differences of penalised costs mean little
-        smooth = 0.3 if facts.discrete else 1
+    if not task.penalised:  # differences of penalised costs mean little
+        smooth = 0.3 if discrete else 1
         lengths = min(max(rows // 12, 3 if by_generations else 1), 15)
         # A grid has many local minima, which a population that crosses over is best at leaving.
-        mixing = facts.discrete * (widest >= 4) * ramp(budget / max(dim, widest / 4), 100, 1000)
+        mixing = discrete * (widest >= 4) * ramp(budget / max(dim, widest / 4), 100, 1000)
         members.append((DE(max(widest, 4)), 4 * mixing * ramp(dim, 300, 50)))
         # Among hundreds of coordinates the first gradient, of 2 n probes, beats as many samples.
         gradients = max(ramp(sweeps, 3, 20), ramp(dim, 100, 200) * ramp(sweeps, 2.1, 2.5))
         members[:0] = [
-            (AxisSearch(rows), filled * ramp(sweeps, 8, 40) * ramp(dim, 1000, 300) * bounded),
+            (
+                AxisSearch(rows),
+                filled * ramp(sweeps, 8, 40) * ramp(dim, 1000, 300) * task.space.bounded,
+            ),
             (QuasiNewton(rows, step_lengths=lengths), smooth * filled * gradients),
         ]
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -16,25 +16,23 @@ from evojax_robust.core.basics.pytree import STATIC
 from evojax_robust.core.numerics import ranking
 from evojax_robust.core.numerics.backends import rarely
 from evojax_robust.core.numerics.kernels import rows
-from evojax_robust.core.numerics.random import Random, indices
-from evojax_robust.core.spaces.space import Space, Start
-from evojax_robust.core.strategy import status
-from evojax_robust.core.strategy.base import Rescoring, Strategy, require_strategy
-from evojax_robust.core.strategy.state import State, Told, Traits
-from evojax_robust.core.tracing.tracer import FunctionTracer
-from evojax_robust.strategies.members import Members
+from evojax_robust.core.numerics.random import indices
+from evojax_robust.core.spaces.space import Space
+from evojax_robust.core.strategy import driver, parts
+from evojax_robust.core.strategy.base import Strategy, require_strategy
+from evojax_robust.core.strategy.context import Context
+from evojax_robust.core.strategy.records import (
+    First,
+    Proposal,
+    Rescoring,
+    Task,
+    Traits,
+    Verdict,
+)
+from evojax_robust.core.strategy.state import State
+from evojax_robust.strategies.members import Scored
 from evojax_robust.strategies.portfolio import runs
 from evojax_robust.strategies.portfolio.turns import Turns
-from evojax_robust.strategies.wrappers.base import Wrapper
-from evojax_robust.strategies.wrappers.constrained import Constrained
-from evojax_robust.strategies.wrappers.perturb import Perturb
-
-
-class Rows(NamedTuple):
-    """An ask, padded to the portfolio's size."""
-
-    points: Array
-    repeats: Array
 
 
 class PortfolioState(NamedTuple):
@@ -42,9 +40,9 @@ class PortfolioState(NamedTuple):
 
     inner: tuple[State[Any], ...]  # zeros until a member's first run
     turns: Turns
-    pending: Rows  # the next ask, which `tell` prepares
+    pending: Proposal  # the next one, padded to the portfolio's size; `update` prepares it
     given: Array | None  # [members, n], x0; it is evaluated first
-    latest: Members
+    latest: Scored
     best: Array  # [n]; that of the `State`, until a wrapper changes the costs
     best_cost: Array
 
@@ -73,8 +71,6 @@ class Portfolio(Strategy[PortfolioState]):
     turn: ArrayLike | None = None
     doublings: int = dataclasses.field(default=5, metadata=STATIC)
 
-    _takes_any_points = False
-
     def __post_init__(self) -> None:
         if not isinstance(self.strategies, list | tuple) or not self.strategies:
             raise TypeError(
@@ -84,7 +80,8 @@ class Portfolio(Strategy[PortfolioState]):
         object.__setattr__(self, "strategies", tuple(self.strategies))
         for strategy in self.strategies:
             require_strategy(strategy)
-            if not _goes_by_value(strategy):
+            traits = driver.traits(strategy)
+            if traits.constrained or traits.adds_noise or traits.min_feasibility is not None:
                 raise ValueError(
                     "A portfolio compares its members by their best values, which mean nothing to "
                     f"{type(strategy).__name__}: leave it out, or put it around the Portfolio."
@@ -103,47 +100,36 @@ class Portfolio(Strategy[PortfolioState]):
         checks.doublings(self)
 
     @property
-    def _runners(self) -> list[Strategy[Any]]:
-        """The strategies that `inner` holds the states of."""
-        return [runs.for_run(strategy, self.doublings, 0) for strategy in self.strategies]
-
-    @property
     def _exhaustive(self) -> np.ndarray:
-        return np.array([strategy._is_exhaustive for strategy in self.strategies])
+        return np.array([driver.traits(strategy).exhaustive for strategy in self.strategies])
 
-    def _each(self, change: Callable[[Strategy[Any]], Strategy[Any]]) -> Self:
-        return dataclasses.replace(self, strategies=tuple(map(change, self.strategies)))
+    def _doublings(self, member: Strategy[Any]) -> int | None:
+        return self.doublings if driver.traits(member).grows else None
 
-    def _check(self, space: Space) -> None:
-        for runner in self._runners:
-            runner._check(space)
+    def configure(self, task: Task) -> Self:
+        generations, evaluations = (
+            total and max(total // len(self.strategies), 1)
+            for total in (task.generations, task.evaluations)
+        )
+        if task._is_legacy:
+            task = Task(space=task.space, _is_legacy=True)
+        task = task.replace(
+            generations=generations, evaluations=evaluations, inequality=None, equality=None
+        )
+        members = (
+            driver.configure(s, task.replace(doublings=self._doublings(s))) for s in self.strategies
+        )
+        return parts.replaced(self, strategies=tuple(members))
 
-    def _with_budget(self, space: Space, generations: int | None, evaluations: int | None) -> Self:
-        count = len(self.strategies)
-        own = [
-            None if total is None else max(total // count, 1)
-            for total in (generations, evaluations)
-        ]
-        return self._each(lambda strategy: strategy._with_budget(space, *own))
-
-    def _functions(self) -> dict[str, Any]:
-        return {
-            f"strategies[{i}].{name}": function
-            for i, strategy in enumerate(self.strategies)
-            for name, function in strategy._functions().items()
-        }
-
-    def _recognised(self, tracer: FunctionTracer) -> Self:
-        return self._each(lambda strategy: strategy._recognised(tracer))
-
-    def _traits(self) -> Traits:
-        each = [strategy._traits() for strategy in self.strategies]
+    def traits(self) -> Traits:
+        each = [driver.traits(strategy) for strategy in self.strategies]
         return Traits(
             for_noise=all(traits.for_noise for traits in each),
             repeats=any(traits.repeats for traits in each),
         )
 
-    def _init(self, random: Random, space: Space, start: Start) -> tuple[Array, PortfolioState]:
+    def start(self, context: Context) -> First:
+        space, random, start = context.space, context.stream, context.given
         x = runs.first_point(space, random, start)
         opening = runs.Opening(random, x, space.step, space.step)
         shapes = [
@@ -155,166 +141,147 @@ class Portfolio(Strategy[PortfolioState]):
             tuple(shapes),
             is_leaf=lambda node: isinstance(node, Space),
         )
-        size = max(len(state.asked) for state in inner)
+        size = max(len(context.points) for state in inner)
         given = start.points if start.cost is None or start.points is None else x[None]
         pending = _dealt(x[None] if given is None else given, 0, size)
-        turns, latest = Turns.start(len(inner), x.dtype), Members.unscored(pending.points)
-        search = PortfolioState(inner, turns, pending, given, latest, x, latest.cost[0])
-        return pending.points, search
+        turns, latest = Turns.start(len(inner), x.dtype), Scored.unscored(pending.points)
+        own = PortfolioState(inner, turns, pending, given, latest, x, latest.cost[0])
+        return First(pending.points, own)
 
-    def _begun(self, member: int, space: Space, opening: runs.Opening, level: Array) -> State[Any]:
-        runner = runs.for_run(self.strategies[member], self.doublings, level, opening)
-        return runner._flat_init(opening.random, space, Start(opening.x[None], None))
+    def _begun(self, number: int, space: Space, opening: runs.Opening, level: Array) -> State[Any]:
+        strategy = runs.with_step(self.strategies[number], opening)
+        doublings = self._doublings(strategy)
+        context = Context(space, opening.random, opening.x[None], level=level, doublings=doublings)
+        return driver.start(strategy, context)
 
-    def _ask(self, state: State[PortfolioState]) -> State[PortfolioState]:
-        points, repeats = state.search.pending
-        return state.replace(asked=points, repeats=repeats)
+    def propose(self, own: PortfolioState, context: Context) -> tuple[Any, PortfolioState]:
+        return own.pending, own
 
-    def _tell(self, state: State[PortfolioState], told: Told) -> PortfolioState:
-        search, size = self._told(state, told.cost), len(state.asked)
-        dtype, given = told.cost.dtype, search.given
+    def update(self, own: PortfolioState, context: Context) -> PortfolioState:
+        own, size = self._told(own, context), len(context.points)
+        dtype, given = context.cost.dtype, own.given
         waiting: ArrayLike = False
         if given is not None and len(given) > size:  # x0 takes several asks
-            dealt = (jnp.minimum(state.generation, len(given)).astype(jnp.int32) + 1) * size
-            search, waiting = (
-                search._replace(pending=_dealt(given, dealt, size)),
+            dealt = (jnp.minimum(context.generation, len(given)).astype(jnp.int32) + 1) * size
+            own, waiting = (
+                own._replace(pending=_dealt(given, dealt, size)),
                 dealt < len(given),
             )
-        shares = [jnp.asarray(s).astype(dtype) for s in self.shares or [1] * len(search.inner)]
-        turns = search.turns.following(
-            state.repeats,
+        shares = [jnp.asarray(s).astype(dtype) for s in self.shares or [1] * len(own.inner)]
+        turns = own.turns.following(
+            context.repeats,
             jnp.stack(shares),
-            self._turn(search.best),
+            self._turn(own.best),
             self._exhaustive,
             waiting,
         )
-        return self._asked(state, search._replace(turns=turns))
+        return self._asked(own._replace(turns=turns), context)
 
     def _turn(self, x: Array) -> Array:
         return jnp.asarray(100 * len(x) if self.turn is None else self.turn).astype(x.dtype)
 
-    def _told(self, state: State[PortfolioState], cost: Array) -> PortfolioState:
+    def _told(self, own: PortfolioState, context: Context) -> PortfolioState:
         """With the costs told to the member that asked for them."""
-        search, winner = state.search, lax.argmin(cost, 0, np.dtype(np.int32))
-        best = jnp.where(cost[winner] < search.best_cost, state.asked[winner], search.best)
-        best_cost = jnp.minimum(cost[winner], search.best_cost)
+        cost, winner = context.cost, lax.argmin(context.cost, 0, np.dtype(np.int32))
+        best = jnp.where(cost[winner] < own.best_cost, context.points[winner], own.best)
+        best_cost = jnp.minimum(cost[winner], own.best_cost)
 
-        def tell(runner: Strategy[Any], carry: tuple[State[Any], Array]) -> Any:
-            own = carry[0].replace(repeats=state.repeats[: len(carry[0].asked)])
-            own = runner._flat_tell(own, ranking.to_fitness(cost[: len(own.asked)]), None)
-            return own, runs.is_over(runner, own, best_cost)
+        def tell(member: Strategy[Any], carry: tuple[State[Any], Array]) -> Any:
+            run = carry[0].replace(repeats=context.repeats[: len(carry[0].asked)])
+            run = driver.tell(member, run, ranking.to_fitness(cost[: len(run.asked)]))
+            return run, runs.is_over(member, run, best_cost)
 
-        inner, over = list(search.inner), jnp.zeros((), bool)
-        for i, runner in enumerate(self._runners):
-            own_tell = functools.partial(tell, runner)
-            inner[i], over = rarely(search.turns.active == i, own_tell, (inner[i], over))
-        turns = search.turns.after(state.repeats, cost, search.best_cost, over)
-        latest = self._latest(state, cost, winner)
-        return search._replace(
+        inner, over = list(own.inner), jnp.zeros((), bool)
+        for i, member in enumerate(self.strategies):
+            own_tell = functools.partial(tell, member)
+            inner[i], over = rarely(own.turns.active == i, own_tell, (inner[i], over))
+        turns = own.turns.after(context.repeats, cost, own.best_cost, over)
+        latest = self._latest(own, context, winner)
+        return own._replace(
             inner=tuple(inner), turns=turns, latest=latest, best=best, best_cost=best_cost
         )
 
-    def _latest(self, state: State[PortfolioState], cost: Array, winner: Array) -> Members:
+    def _latest(self, own: PortfolioState, context: Context, winner: Array) -> Scored:
         """The population with an ask in it.
 
         The probes of a local method all lie close together, and would pass for a population that
         has converged. So of those only the best comes in, once there are no empty rows.
         """
-        search, size = state.search, len(cost)
-        flags = np.array([strategy._is_local for strategy in self.strategies])
-        is_local = jnp.any(flags & (indices(len(flags)) == search.turns.active))
-        written = (state.repeats > 0) & (~is_local | (search.latest.cost == np.inf))
-        slot = is_local & (indices(size) == (state.generation % size).astype(jnp.int32))
-        latest = search.latest.overwritten(written, state.asked, cost)
-        return latest.overwritten(slot, state.asked[winner][None], cost[winner])
+        cost, size = context.cost, len(context.cost)
+        flags = np.array([driver.traits(strategy).local for strategy in self.strategies])
+        is_local = jnp.any(flags & (indices(len(flags)) == own.turns.active))
+        written = (context.repeats > 0) & (~is_local | (own.latest.cost == np.inf))
+        slot = is_local & (indices(size) == (context.generation % size).astype(jnp.int32))
+        latest = own.latest.overwritten(written, context.points, cost)
+        return latest.overwritten(slot, context.points[winner][None], cost[winner])
 
-    def _asked(self, state: State[PortfolioState], search: PortfolioState) -> PortfolioState:
+    def _asked(self, own: PortfolioState, context: Context) -> PortfolioState:
         """With the ask of the member whose turn it is, in a new run if that is due."""
-        space, turns, size = state.space, search.turns, len(state.asked)
+        space, turns, size = context.space, own.turns, len(context.points)
 
         def opened(_: runs.Opening) -> runs.Opening:
-            origin = None if search.given is None else search.given[0]
-            kind = turns.kind(ranking.is_finite(search.best_cost))
-            return runs.opening(
-                space, state.random, origin, search.best, kind, self._turn(search.best)
-            )
+            origin = None if own.given is None else own.given[0]
+            kind = turns.kind(ranking.is_finite(own.best_cost))
+            return runs.opening(space, context.stream, origin, own.best, kind, self._turn(own.best))
 
-        unused = runs.Opening(state.random, search.best, space.step, space.step)
+        unused = runs.Opening(context.stream, own.best, space.step, space.step)
         opening = rarely(turns.begins, opened, unused)
 
-        def ask(i: int, carry: tuple[State[Any], Rows]) -> tuple[State[Any], Rows]:
-            own = rarely(
+        def ask(i: int, carry: tuple[State[Any], Proposal]) -> tuple[State[Any], Proposal]:
+            run = rarely(
                 turns.begins, lambda _: self._begun(i, space, opening, turns.level()), carry[0]
             )
-            own = self._runners[i]._flat_ask(own)
-            spare = size - len(own.asked)
-            points = own._points[np.arange(size) % len(own.asked)] if spare else own._points
-            return own, Rows(points, jnp.pad(own.repeats, (0, spare)))
+            run = driver.ask(self.strategies[i], run)
+            spare = size - len(run.asked)
+            points = run._points[np.arange(size) % len(run.asked)] if spare else run._points
+            return run, Proposal(points, jnp.pad(run.repeats, (0, spare)))
 
-        inner, pending = list(search.inner), search.pending
+        inner, pending = list(own.inner), own.pending
         for i in range(len(inner)):
             own_ask = functools.partial(ask, i)
             inner[i], pending = rarely(turns.active == i, own_ask, (inner[i], pending))
-        return search._replace(inner=tuple(inner), pending=pending)
+        return own._replace(inner=tuple(inner), pending=pending)
 
-    def _stop(self, state: State[PortfolioState]) -> Array:
-        done = jnp.all(state.search.turns.retired(self._exhaustive))
-        return jnp.where(done, jnp.int32(status.CONVERGED), status.RUNNING)
+    def converged(self, own: PortfolioState, context: Context) -> Verdict:
+        each = list(map(driver.verdict, self.strategies, own.inner))
+        is_waiting = indices(len(each)) != own.turns.active
+        settled = jnp.all(jnp.stack([verdict.settled for verdict in each]) | is_waiting)
+        warnings = {text: flag for verdict in each for text, flag in verdict.warnings.items()}
+        done = jnp.all(own.turns.retired(self._exhaustive))
+        return Verdict(settled=settled, warnings=warnings).stop_if(done)
 
-    def _settled(self, state: State[PortfolioState]) -> Array:
-        search = state.search
-        each = [r._settled(own) for r, own in zip(self._runners, search.inner, strict=True)]
-        return jnp.all(jnp.stack(each) | (indices(len(each)) != search.turns.active))
+    def rescore(self, own: PortfolioState, change: Rescoring, context: Context) -> PortfolioState:
+        pairs = zip(self.strategies, own.inner, strict=True)
+        inner = tuple(driver.rescore(strategy, run, change) for strategy, run in pairs)
+        return own._replace(inner=inner, best_cost=jnp.full_like(context.best_cost, np.inf))
 
-    def _rescored(self, state: State[PortfolioState], change: Rescoring) -> PortfolioState:
-        # `change` is for the rows of the latest ask, so costs that members keep stay as they are.
-        pairs = zip(self._runners, state.search.inner, strict=True)
-        inner = tuple(
-            own.replace(search=runner._rescored(own, jnp.asarray)) for runner, own in pairs
-        )
-        return state.search._replace(inner=inner, best_cost=jnp.full_like(state.best_cost, np.inf))
+    def members(self, own: PortfolioState, context: Context) -> tuple[Array, Array]:
+        return own.latest
 
-    def _members(self, state: State[PortfolioState]) -> tuple[Array, Array]:
-        return state.search.latest
-
-    def _centre(self, state: State[PortfolioState]) -> Array:
+    def centre(self, own: PortfolioState, context: Context) -> Array:
         """That of the run that found the best point, while it lasts; and else that point."""
-        search, centre = state.search, state.best
-        for i, (runner, own) in enumerate(zip(self._runners, search.inner, strict=True)):
-            if not self.strategies[i]._is_local:
-                leads = (search.turns.leader == i) & (own.best_cost <= search.best_cost)
-                centre = jnp.where(leads, runner._centre(own), centre)
+        centre = context.best
+        for i, (member, run) in enumerate(zip(self.strategies, own.inner, strict=True)):
+            if not driver.traits(member).local:
+                leads = (own.turns.leader == i) & (run.best_cost <= own.best_cost)
+                centre = jnp.where(leads, driver.centre(member, run).point, centre)
         return centre
 
-    def _reports(self, state: State[PortfolioState]) -> dict[str, Array]:
+    def records(self, own: PortfolioState, context: Context) -> dict[str, Array]:
         """Those of the member whose turn it is, and NaN for what it does not report."""
-        search, dtype = state.search, state.asked.dtype
+        dtype = context.points.dtype
         reports: dict[str, Array] = {}
-        for i, (runner, own) in enumerate(zip(self._runners, search.inner, strict=True)):
-            for name, value in runner._reports(own).items():
+        for i, (member, run) in enumerate(zip(self.strategies, own.inner, strict=True)):
+            for name, value in driver.records(member, run).items():
                 others = reports.setdefault(name, jnp.full(value.shape, np.nan, dtype))
                 if others.shape == value.shape:
-                    reports[name] = jnp.where(search.turns.active == i, value.astype(dtype), others)
-        restarts = jnp.sum(jnp.maximum(search.turns.runs - 1, 0), dtype=dtype)
-        return reports | {"restarts": restarts, "turn": search.turns.active.astype(dtype)}
-
-    def _cautions(self, state: State[PortfolioState]) -> dict[str, Array]:
-        pairs = zip(self._runners, state.search.inner, strict=True)
-        return {text: flag for runner, own in pairs for text, flag in runner._cautions(own).items()}
+                    reports[name] = jnp.where(own.turns.active == i, value.astype(dtype), others)
+        restarts = jnp.sum(jnp.maximum(own.turns.runs - 1, 0), dtype=dtype)
+        return reports | {"restarts": restarts, "turn": own.turns.active.astype(dtype)}
 
 
-def _goes_by_value(strategy: Strategy[Any]) -> bool:
-    """Whether its best point is that of the lowest value, whatever the constraints."""
-    if (
-        isinstance(strategy, Constrained | Perturb)
-        or strategy._traits().min_feasibility is not None
-    ):
-        return False
-    return not isinstance(strategy, Wrapper) or _goes_by_value(strategy.strategy)
-
-
-def _dealt(points: Any, first: Array | int, size: int) -> Rows:
+def _dealt(points: Any, first: Array | int, size: int) -> Proposal:
     row = first + indices(size)
-    return Rows(
+    return Proposal(
         rows(points, jnp.minimum(row, len(points) - 1)), (row < len(points)).astype(jnp.int32)
     )

@@ -4,7 +4,6 @@ Runs are of two kinds, as in BIPOP-CMA-ES (Hansen 2009). A *global* one begins a
 larger population. A *local* one begins near the best point, at a random scale.
 """
 
-import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -15,12 +14,12 @@ from jax import Array
 from evojax_robust.core.numerics import ranking, samplers
 from evojax_robust.core.numerics.random import WRAPPER, Random
 from evojax_robust.core.spaces.space import Space, Start
+from evojax_robust.core.strategy import driver, parts
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.core.strategy.state import State
+from evojax_robust.core.strategy.wrapper import Wrapper
 from evojax_robust.strategies import scales
-from evojax_robust.strategies.gaussian.growing import growing
 from evojax_robust.strategies.portfolio.turns import Kind
-from evojax_robust.strategies.wrappers.surrogate import Surrogate
 
 #: A local run's scale is down to so many decades below the usual; in open space, also above it.
 _DECADES = 1.5
@@ -113,22 +112,23 @@ def _narrowing(dim: int, turn: Array) -> Array:
 def is_over(strategy: Strategy[Any], state: State[Any], best_cost: Array) -> Array:
     """Whether a run has stopped, or will not get below the portfolio's `best_cost`."""
     is_behind = state.best_cost > best_cost
-    if not strategy._breeds or len(cost := strategy._members(state)[1]) < _FEWEST:
-        return state.stopped | (is_behind & (strategy._prospect(state) > best_cost))
+    members = driver.members(strategy, state) if driver.traits(strategy).breeds else None
+    if members is None or len(cost := members.cost) < _FEWEST:
+        return state.stopped | (
+            is_behind & (driver.verdict(strategy, state).lower_bound > best_cost)
+        )
     # A population has no criteria of its own, so it is judged by the spread of its costs.
-    place = 3 * jnp.sum(strategy._alive(state), dtype=jnp.int32) // 4
+    place = 3 * jnp.sum(members.alive, dtype=jnp.int32) // 4
     low, high = ranking.at_places(cost, ranking.order(cost), 0, place)
     is_flat = high - low <= _ROUNDINGS * np.finfo(cost.dtype).eps * jnp.abs(low)
     return state.stopped | is_flat | (is_behind & (low - _HOPE * (high - low) > best_cost))
 
 
-def for_run(
-    strategy: Any, doublings: int, level: Array | int, opening: Opening | None = None
-) -> Strategy[Any]:
-    """`strategy` with the step of `opening` and, if it can grow, 2^`level` times its population."""
-    if isinstance(strategy, Surrogate):
-        return strategy._around(for_run(strategy.strategy, doublings, level, opening))
-    if opening is not None and getattr(strategy, "init_step", 0) is None:
-        step = opening.step if strategy._is_local else opening.spread
-        strategy = dataclasses.replace(strategy, init_step=step)
-    return growing(strategy, doublings, level)
+def with_step(strategy: Any, opening: Opening) -> Strategy[Any]:
+    """`strategy` with the step of `opening`, unless it has an `init_step` or is Auto's choice."""
+    if getattr(strategy, "init_step", 0) is None:
+        step = opening.step if driver.traits(strategy).local else opening.spread
+        return parts.replaced(strategy, init_step=step)
+    if isinstance(strategy, Wrapper) and parts.shown(strategy) is strategy:
+        return parts.replaced(strategy, strategy=with_step(strategy.strategy, opening))
+    return strategy

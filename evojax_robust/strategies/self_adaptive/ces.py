@@ -9,7 +9,7 @@ in full.
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -21,9 +21,16 @@ from evojax_robust.core.numerics import ranking, samplers
 from evojax_robust.core.numerics.backends import anew, for_later, recalled
 from evojax_robust.core.numerics.kernels import elementwise, materialize, rows, take, take_layers
 from evojax_robust.core.numerics.random import Random, indices
-from evojax_robust.core.spaces.space import Space, Start
+from evojax_robust.core.spaces.space import Space
 from evojax_robust.core.strategy.base import Strategy
-from evojax_robust.core.strategy.state import State, Told
+from evojax_robust.core.strategy.context import Context
+from evojax_robust.core.strategy.records import (
+    First,
+    Members,
+    Task,
+    Traits,
+    Update,
+)
 from evojax_robust.strategies.self_adaptive import rotation
 from evojax_robust.strategies.self_adaptive.stack import Operators, with_sums
 from evojax_robust.strategies.self_adaptive.steps import MUTATIONS, StepRange, StepSettings, mutated
@@ -111,24 +118,26 @@ class SelfAdaptive(StepSettings, Strategy[SelfAdaptiveState]):
     def _range(self, space: Space) -> StepRange:
         return self._step_range(space, self.adaptation == "isotropic")
 
-    def _check(self, space: Space | None) -> None:
-        super()._check(space)
-        if space:
-            name = "parents" if self.offspring is None else "offspring"
-            memory.require_population(name, self._brood_size, space.layout)
-        if space and self.selection == "tournament":
+    def configure(self, task: Task) -> Self:
+        name = "parents" if self.offspring is None else "offspring"
+        memory.require_population(name, self._brood_size, task.space.layout)
+        if self.selection == "tournament":
             draws = self.opponents * (self._brood_size + self.parents)
             memory.require(4 * draws, f"opponents={self.opponents:,}", "Lower opponents.")
-        dim = space.layout.size if space else 0
+        dim = task.space.size
         if self.adaptation == "correlated" and dim > rotation.MAX_DIMENSION:
             raise ValueError(
                 f"adaptation='correlated' would need {rotation.angle_count(dim):,} angles for each "
                 f"member; above {rotation.MAX_DIMENSION} dimensions use adaptation='coordinate'."
             )
+        return super().configure(task)
 
-    def _init(self, random: Random, space: Space, start: Start) -> tuple[Array, SelfAdaptiveState]:
-        dim, size, steps = space.layout.size, self._brood_size, self._range(space)
-        first = start.population(space, random, size, steps.sizes(steps.log_initial[None])[0])
+    def traits(self) -> Traits:
+        return Traits(breeds=True, warm_start=True)
+
+    def start(self, context: Context) -> First:
+        dim, size, steps = context.space.size, self._brood_size, self._range(context.space)
+        first = context.sample(size, steps.sizes(steps.log_initial[None])[0])
         operators, width = self._operators(), len(steps.log_initial)
         slots = 1 + (operators.inactive if operators else 0)
         planes = rotation.angle_count(dim) if self.adaptation == "correlated" else 0
@@ -145,59 +154,63 @@ class SelfAdaptive(StepSettings, Strategy[SelfAdaptiveState]):
             active=jnp.zeros((size, width), jnp.float32),
             angles=jnp.zeros((size, planes), jnp.float32) if planes else None,
         )
-        return first, SelfAdaptiveState(parents, brood, jnp.ones((), bool))
+        return First(first, SelfAdaptiveState(parents, brood, jnp.ones((), bool)))
 
-    def _ask(self, state: State[SelfAdaptiveState]) -> State[SelfAdaptiveState]:
-        drawn, dtype = self._drawn(state, state.random), state.asked.dtype
-        x = _inherit(self._mating_pool(state.search.parents).x, drawn.x_donor)
-        brood = self._brood(state, drawn)
+    def propose(self, own: SelfAdaptiveState, context: Context) -> tuple[Any, SelfAdaptiveState]:
+        drawn, dtype = self._drawn(own, context, context.stream), context.points.dtype
+        x = _inherit(self._mating_pool(own.parents).x, drawn.x_donor)
+        brood = self._brood(own, context, drawn)
 
         # Mutation of the point, with the new step sizes.
         size = samplers.wide_exp(brood.active, dtype)
         noise = elementwise(MUTATIONS[self.mutation], drawn.noise).astype(dtype)
-        step, maximum = size * noise, self._range(state.space).maximum[None]
+        step, maximum = size * noise, self._range(context.space).maximum[None]
         if brood.angles is not None:
             step = rotation.rotate(step, brood.angles)  # eq. 2.22
-        x = mutated(state.space, x, maximum * step, maximum * size, noise, self.mutation)  # eq. 3.7
-        search = SelfAdaptiveState(state.search.parents, *for_later(brood, state.search.brood))
-        return state.replace(asked=jnp.where(state.scored, x, state.asked), search=search)
+        x = mutated(
+            context.space, x, maximum * step, maximum * size, noise, self.mutation
+        )  # eq. 3.7
+        own = SelfAdaptiveState(own.parents, *for_later(brood, own.brood))
+        return jnp.where(context.scored, x, context.points), own
 
-    def _drawn(self, state: State[SelfAdaptiveState], random: Random) -> Drawn:
-        parents, size, mixed = state.search.parents, self._brood_size, self._mixes_coordinates
+    def _drawn(self, own: SelfAdaptiveState, context: Context, random: Random) -> Drawn:
+        parents, size, mixed = own.parents, self._brood_size, self._mixes_coordinates
         own_donors = self.recombination == "discrete" or (mixed and self.adaptation == "isotropic")
         width = parents.stack.shape[2]
         planes = 0 if parents.angles is None else parents.angles.shape[1]
-        noise, own, moves, shared, turn, donor, x_donor, angle_donor = random.words(
+        noise, steps, moves, shared, turn, donor, x_donor, angle_donor = random.words(
             _ASK,
-            state.asked.shape,
+            context.points.shape,
             (size, width),
             (size, width if self._operators() else 0),
             (size, 1),
             (size, planes),
             (size, width if mixed else 1),
-            state.asked.shape if own_donors else (0,),
+            context.points.shape if own_donors else (0,),
             (size, planes if mixed else 0),
         )
         donor = self._donors(donor)
         x_donor = self._donors(x_donor) if own_donors else donor
         angle_donor = self._donors(angle_donor) if mixed and planes else donor
-        return Drawn(x_donor, donor, angle_donor, noise, own, moves, shared, turn)
+        return Drawn(x_donor, donor, angle_donor, noise, steps, moves, shared, turn)
 
-    def _brood(self, state: State[SelfAdaptiveState], drawn: Drawn) -> Brood:
+    def _brood(self, own: SelfAdaptiveState, context: Context, drawn: Drawn) -> Brood:
         """The inherited step sizes and angles, mutated."""
-        pool, operators, angles = self._mating_pool(state.search.parents), self._operators(), None
+        pool, operators, angles = self._mating_pool(own.parents), self._operators(), None
         if pool.angles is not None:
             turn = rotation.ANGLE_STEP * elementwise(samplers.normal, drawn.turn)  # eq. 2.21
             angles = rotation.wrap(_inherit(pool.angles, drawn.angle_donor) + turn)
         moves = elementwise(operators.draw, drawn.moves) if operators else None
         brood = Brood(drawn.donor, moves, elementwise(samplers.normal, drawn.shared), None, angles)
-        return brood._replace(active=self._mutate_slots(state, pool.stack, brood, 0, drawn.own))
+        return brood._replace(
+            active=self._mutate_slots(context.space, pool.stack, brood, 0, drawn.own)
+        )
 
-    def _tell(self, state: State[SelfAdaptiveState], told: Told) -> SelfAdaptiveState:
-        parents, cost = state.search.parents, told.cost
+    def update(self, own: SelfAdaptiveState, context: Context) -> Any:
+        parents, cost = own.parents, context.cost
         size, (slots, _, width) = self._brood_size, parents.stack.shape
         matches = self.opponents if self.selection == "tournament" else 0
-        own, opponents = state.random.words(
+        words, opponents = context.stream.words(
             _TELL, (slots - 1, self.parents, width), (matches, size + self.parents)
         )
 
@@ -212,48 +225,49 @@ class SelfAdaptive(StepSettings, Strategy[SelfAdaptiveState]):
 
         # The survivors' inactive step sizes.
         survivors = recalled(
-            state.search.is_stored,
-            lambda: _of(child, state.search.brood),
-            lambda: self._brood(state, _of(child, self._drawn(state, anew(state.random)))),
+            own.is_stored,
+            lambda: _of(child, own.brood),
+            lambda: self._brood(
+                own, context, _of(child, self._drawn(own, context, anew(context.stream)))
+            ),
         )
         stack = survivors.active[None]
         if slots > 1:
-            inactive = 1 + lax.broadcasted_iota(jnp.int32, own.shape, 0)
+            inactive = 1 + lax.broadcasted_iota(jnp.int32, words.shape, 0)
             pool = self._mating_pool(parents)
-            rest = self._mutate_slots(state, pool.stack, survivors, inactive, own)
+            rest = self._mutate_slots(context.space, pool.stack, survivors, inactive, words)
             stack = jnp.concatenate([stack, rest])
 
         # The first population is not a mutation of anything: it keeps the initial step sizes.
-        x = rows(state.asked, child)
-        stack = jnp.where(state.scored, stack, self._range(state.space).log_initial[None, None])
-        angles = choose(state.scored, survivors.angles, parents.angles)
+        x = rows(context.points, child)
+        stack = jnp.where(context.scored, stack, self._range(context.space).log_initial[None, None])
+        angles = choose(context.scored, survivors.angles, parents.angles)
         if self.selection != "comma":
             is_child = (chosen < size)[:, None]
             x = jnp.where(is_child, x, rows(parents.x, elder))
             stack = jnp.where(is_child[None], stack, parents.stack[:, elder])
             angles = choose(is_child, angles, jax.tree.map(lambda a: a[elder], parents.angles))
-        return state.search._replace(parents=Parents(x, rows(cost, chosen), stack, angles))
+        own = own._replace(parents=Parents(x, rows(cost, chosen), stack, angles))
+        return Update(own, anew(x)[0]) if self.selection == "comma" else own
 
-    def _winner(self, state: State[Any], search: SelfAdaptiveState, row: Array) -> Array:
-        return anew(search.parents.x)[0] if self.selection == "comma" else state.asked[row]
+    def members(self, own: SelfAdaptiveState, context: Context) -> Members:
+        members = Members(own.parents.x, own.parents.cost)
+        if not context.lineage:
+            return members
+        donors = recalled(
+            own.is_stored,
+            lambda: own.brood.donor,
+            lambda: self._drawn(own, context, context.stream).donor,
+        )
+        return members._replace(parents=donors[:, 0])
 
-    def _members(self, state: State[SelfAdaptiveState]) -> tuple[Array, Array]:
-        return state.search.parents.x, state.search.parents.cost
-
-    def _with_members(
-        self, state: State[SelfAdaptiveState], x: Array, cost: Array
+    def with_members(
+        self, own: SelfAdaptiveState, points: Array, cost: Array, context: Context
     ) -> SelfAdaptiveState:
-        return state.search._replace(parents=state.search.parents._replace(x=x, cost=cost))
+        return own._replace(parents=own.parents._replace(x=points, cost=cost))
 
-    def _parents(self, state: State[SelfAdaptiveState]) -> Array:
-        return recalled(
-            state.search.is_stored,
-            lambda: state.search.brood.donor,
-            lambda: self._drawn(state, state.random).donor,
-        )[:, 0]
-
-    def _reports(self, state: State[SelfAdaptiveState]) -> dict[str, Array]:
-        return {"step_sizes": self._range(state.space).sizes(state.search.parents.stack[0])}
+    def records(self, own: SelfAdaptiveState, context: Context) -> dict[str, Array]:
+        return {"step_sizes": self._range(context.space).sizes(own.parents.stack[0])}
 
     @property
     def _mixes_coordinates(self) -> bool:
@@ -281,14 +295,14 @@ class SelfAdaptive(StepSettings, Strategy[SelfAdaptiveState]):
 
     def _mutate_slots(
         self,
-        state: State[SelfAdaptiveState],
+        space: Space,
         stack: Array,
         brood: Brood,
         slots: Array | int,
         words: Array,
     ) -> Array:
         """The given `slots` of the stacks that `brood` inherits from `stack`, mutated."""
-        operators, dim = self._operators(), state.space.layout.size
+        operators, dim = self._operators(), space.layout.size
         if operators is None:
             value, touches = _inherit(stack[0], brood.donor), jnp.float32(1)
         else:
@@ -300,7 +314,7 @@ class SelfAdaptive(StepSettings, Strategy[SelfAdaptiveState]):
         else:  # eq. 2.14, 2.16 and 2.17, once for each touch
             shared = jnp.broadcast_to(brood.shared, words.shape)
             change = touches * shared * (2 * dim) ** -0.5 + own * (4 * dim) ** -0.25
-        minimum = jnp.broadcast_to(self._range(state.space).log_minimum, words.shape)
+        minimum = jnp.broadcast_to(self._range(space).log_minimum, words.shape)
         return materialize(jnp.clip(value + change, minimum, 0.0))
 
 

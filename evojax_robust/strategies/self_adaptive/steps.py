@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +13,9 @@ from evojax_robust.core.basics.pytree import is_traced, pytree_dataclass
 from evojax_robust.core.numerics import samplers
 from evojax_robust.core.spaces.layout import PyTree
 from evojax_robust.core.spaces.space import Space
+from evojax_robust.core.strategy.records import (
+    Task,
+)
 
 MUTATIONS = {"gaussian": samplers.normal, "cauchy": samplers.cauchy}
 
@@ -57,9 +60,13 @@ class StepSettings:
         for name in ("init_step", "max_step"):
             if getattr(self, name) is not None:
                 checks.positive(name, getattr(self, name))
-        self._check(None)
+        self._check_steps(None)
 
-    def _check(self, space: Space | None) -> None:
+    def configure(self, task: Task) -> Self:
+        self._check_steps(task.space)
+        return self
+
+    def _check_steps(self, space: Space | None) -> None:
         """Compare the settings: two numbers at once, anything else when `space` is known."""
         steps = {name: getattr(self, name) for name in ("min_step", "init_step", "max_step")}
         known = {k: v for k, v in steps.items() if v is not None and not is_traced(v)}

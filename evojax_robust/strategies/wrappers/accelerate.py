@@ -12,13 +12,19 @@ from evojax_robust.core.basics import checks
 from evojax_robust.core.basics.pytree import static
 from evojax_robust.core.numerics import ranking, samplers
 from evojax_robust.core.numerics.kernels import dot, materialize, rows
-from evojax_robust.core.numerics.random import WRAPPER, Random, indices
-from evojax_robust.core.spaces.space import Space, Start
-from evojax_robust.core.strategy.base import Strategy, require_population
-from evojax_robust.core.strategy.state import State, Told
+from evojax_robust.core.numerics.random import WRAPPER, indices
+from evojax_robust.core.strategy import driver
+from evojax_robust.core.strategy.base import Strategy
+from evojax_robust.core.strategy.context import Context
+from evojax_robust.core.strategy.records import (
+    First,
+    Proposal,
+    Traits,
+)
+from evojax_robust.core.strategy.state import State
+from evojax_robust.core.strategy.wrapper import Wrapper, require_members
 from evojax_robust.diagnostics.convergence import WEIGHTINGS, convergence_point
 from evojax_robust.strategies.differential.de import DE
-from evojax_robust.strategies.wrappers.base import Wrapper
 
 
 class AccelerateState(NamedTuple):
@@ -54,74 +60,76 @@ class Accelerate(Wrapper):
     inject: bool = static(True)
 
     def __post_init__(self) -> None:
-        require_population(self.strategy)
+        super().__post_init__()
+        require_members(self)
         checks.choice("weighting", self.weighting, WEIGHTINGS)
         checks.choice("vectors", self.vectors, ("offspring", "neighbours"))
         checks.single("radius", self.radius)
         checks.positive("radius", self.radius)
         checks.flag("inject", self.inject)
 
-    def _init(self, random: Random, space: Space, start: Start) -> tuple[Array, AccelerateState]:
-        inner = self.strategy._flat_init(random, space, start)
-        search = AccelerateState(
+    def traits(self) -> Traits:
+        return super().traits()._replace(breeds=False)
+
+    def start(self, context: Context) -> First:
+        inner = driver.start(self.strategy, context)
+        own = AccelerateState(
             inner, inner.best, jnp.zeros((), bool), jnp.full_like(inner.best_cost, np.inf)
         )
-        neighbours = [self.strategy._members(inner)[0]] if self.vectors == "neighbours" else []
-        return jnp.concatenate([inner.asked, inner.best[None], *neighbours]), search
-
-    def _ask(self, state: State[AccelerateState]) -> State[AccelerateState]:
-        search = state.search
-        inner = self.strategy._flat_ask(search.inner.replace(evaluations=state.evaluations))
-        asked, repeats = [inner.asked, search.estimate[None]], [inner.repeats, search.pending[None]]
+        rows = [inner.asked, inner.best[None]]
         if self.vectors == "neighbours":
-            x, alive = self.strategy._members(inner)[0], self.strategy._alive(inner)
-            unit = state.space.step[None]
-            spread = unit * _deviation((x - x[:1]) / unit, alive)[None]
-            noise = samplers.normal(*state.random.words(WRAPPER, x.shape)).astype(x.dtype)
-            spread = jnp.asarray(self.radius).astype(x.dtype) * jnp.nan_to_num(spread)
-            asked.append(state.space.clip(x + spread * noise))
-            repeats.append(alive & state.scored)
-        return state.replace(
-            asked=jnp.concatenate(asked),
-            repeats=jnp.concatenate([part.astype(jnp.int32) for part in repeats]),
-            search=search._replace(inner=inner),
-        )
+            rows.append(driver.members(self.strategy, inner).points)
+        return First(jnp.concatenate(rows), own)
 
-    def _tell(self, state: State[AccelerateState], told: Told) -> AccelerateState:
-        inner, size, cost = state.search.inner, len(state.search.inner.asked), told.cost
-        x, x_cost = self.strategy._members(inner)
+    def propose(self, own: AccelerateState, context: Context) -> tuple[Any, AccelerateState]:
+        inner = driver.ask(self.strategy, own.inner.replace(evaluations=context.evaluations))
+        asked, repeats = [inner.asked, own.estimate[None]], [inner.repeats, own.pending[None]]
+        if self.vectors == "neighbours":
+            x, _, alive, _ = driver.members(self.strategy, inner)
+            unit = context.space.step[None]
+            spread = unit * _deviation((x - x[:1]) / unit, alive)[None]
+            noise = samplers.normal(*context.stream.words(WRAPPER, x.shape)).astype(x.dtype)
+            spread = jnp.asarray(self.radius).astype(x.dtype) * jnp.nan_to_num(spread)
+            asked.append(context.space.clip(x + spread * noise))
+            repeats.append(alive & context.scored)
+        wanted = jnp.concatenate([part.astype(jnp.int32) for part in repeats])
+        return Proposal(jnp.concatenate(asked), wanted), own._replace(inner=inner)
+
+    def update(self, own: AccelerateState, context: Context) -> AccelerateState:
+        inner, size, cost = own.inner, len(own.inner.asked), context.cost
+        x, x_cost, _, parent = driver.members(self.strategy, inner, self.vectors == "offspring")
         if self.vectors == "neighbours":
             paired = slice(size + 1, None)
         else:
-            paired, parent = slice(size), self.strategy._parents(inner)
-            x, x_cost = rows(x, parent), rows(x_cost, parent)
+            paired, x, x_cost = slice(size), rows(x, parent), rows(x_cost, parent)
 
         # In units of the box, so that no coordinate's scale decides the angles.
-        unit = state.space.step
+        unit = context.space.step
         estimate, determined = convergence_point(
             x / unit[None],
-            state.asked[paired] / unit[None],
+            context.points[paired] / unit[None],
             ranking.to_fitness(x_cost),
             ranking.to_fitness(cost[paired]),
             self.weighting,
         )
-        estimate = state.space.clip(jnp.nan_to_num(estimate * unit)[None])[0]
+        estimate = context.space.clip(jnp.nan_to_num(estimate * unit)[None])[0]
 
-        inner = self._told_on(inner, cost[:size])
+        children = context.replace(population=context.points[:size]).with_cost(cost[:size])
+        inner = super().update(own, children).inner
         if self.inject:
-            inner = self._replace_worst(inner, state.asked[size], cost[size])
+            inner = self._replace_worst(inner, context.points[size], cost[size])
         return AccelerateState(inner, estimate, determined, cost[size])
 
     def _replace_worst(self, inner: State[Any], point: Array, cost: Array) -> State[Any]:
-        x, x_cost = self.strategy._members(inner)
-        worst = jnp.argmax(jnp.where(self.strategy._alive(inner), x_cost, -np.inf))
+        x, x_cost, alive, _ = driver.members(self.strategy, inner)
+        worst = jnp.argmax(jnp.where(alive, x_cost, -np.inf))
         enters = (indices(len(x)) == worst.astype(jnp.int32)) & (cost < x_cost)
         x, x_cost = jnp.where(enters[:, None], point[None], x), jnp.where(enters, cost, x_cost)
-        return inner.replace(search=self.strategy._with_members(inner, x, x_cost))
+        return driver.with_members(self.strategy, inner, x, x_cost)
 
-    def _reports(self, state: State[AccelerateState]) -> dict[str, Array]:
-        own = {"estimate_fitness": ranking.to_fitness(state.search.estimate_cost)}
-        return super()._reports(state) | own
+    def records(self, own: AccelerateState, context: Context) -> dict[str, Array]:
+        estimate = {"estimate_fitness": ranking.to_fitness(own.estimate_cost)}
+        return super().records(own, context) | estimate
 
 
 def _deviation(x: Array, alive: Array) -> Array:

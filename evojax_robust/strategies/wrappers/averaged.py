@@ -6,7 +6,6 @@ slowly and the step size is pushed up, and the answer is the average of the cent
 Juditsky 1992). Among many open coordinates the centre moves by all ranks, as in `OpenES`.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -14,13 +13,17 @@ from jax import Array
 
 from evojax_robust.core.numerics import ranking
 from evojax_robust.core.numerics.kernels import dot
-from evojax_robust.core.numerics.random import Random
-from evojax_robust.core.spaces.space import Space, Start
-from evojax_robust.core.strategy import status
-from evojax_robust.core.strategy.state import Answer, State, Told, Traits
-from evojax_robust.strategies import scales
+from evojax_robust.core.spaces.space import Space
+from evojax_robust.core.strategy import driver, parts
+from evojax_robust.core.strategy.context import Context
+from evojax_robust.core.strategy.records import (
+    Traits,
+    Verdict,
+)
+from evojax_robust.core.strategy.state import State
+from evojax_robust.core.strategy.wrapper import Wrapper
+from evojax_robust.strategies import scales, stagnation
 from evojax_robust.strategies.gaussian.base import Learner
-from evojax_robust.strategies.wrappers.base import Wrapper
 
 #: The costs have left their level if their median is so many of its standard errors from it.
 _SIGNIFICANT = 3
@@ -53,30 +56,29 @@ class AveragedState(NamedTuple):
 class Averaged(Wrapper):
     """`CMAES` or `SepCMAES` for a noisy objective. It recommends the average of its centres."""
 
-    def _traits(self) -> Traits:
+    def traits(self) -> Traits:
         return Traits(for_noise=True)
 
-    def _init(self, random: Random, space: Space, start: Start) -> tuple[Array, AveragedState]:
-        strategy: Any = self.strategy
-        if start.points is not None:  # the best of a population is only its luckiest
-            x, spread = jnp.mean(start.points, axis=0), jnp.std(start.points, axis=0)
+    def start(self, context: Context) -> AveragedState:
+        strategy, space = self.strategy, context.space
+        if context.x0 is not None:  # the best of a population is only its luckiest
+            x, spread = jnp.mean(context.x0, axis=0), jnp.std(context.x0, axis=0)
             step = jnp.where(spread > 0, spread, scales.first(space, x))
-            strategy = dataclasses.replace(strategy, init_step=step)
-            start = Start(space.clip(x[None]), None)
-        inner = strategy._flat_init(random, space, start)
+            strategy = parts.replaced(strategy, init_step=step)
+            context = context.replace(x0=space.clip(x[None]), x0_cost=None)
+        inner = driver.start(strategy, context)
         zero = jnp.zeros_like(inner.best_cost)
-        return inner.asked, AveragedState(inner, strategy._centre(inner), zero, zero)
+        return AveragedState(inner, driver.centre(strategy, inner).point, zero, zero)
 
-    def _warm(self, state: State[AveragedState], points: Array, cost: Array) -> State[Any]:
-        return state.having_seen(points[0], cost[0])
-
-    def _tell(self, state: State[AveragedState], told: Told) -> AveragedState:
-        inner, centre, level, length = state.search
-        order, size, space = ranking.order(told.cost), len(told.cost), state.space
+    def update(self, own: AveragedState, context: Context) -> AveragedState:
+        inner, centre, level, length = own
+        order, size, space = ranking.order(context.cost), len(context.cost), context.space
         old, is_level = inner.search.learner, length > _PATIENCE
-        inner = self._told_on(_with(inner, _slowed(old, is_level)), told.value, told.feasible)
+        inner = (
+            super().update(own._replace(inner=_with(inner, _slowed(old, is_level))), context).inner
+        )
         new = inner.search.learner._replace(rates=old.rates)
-        by_all = _by_all_ranks(old, inner.search.z, ranking.lag(told.cost, order))
+        by_all = _by_all_ranks(old, inner.search.z, ranking.lag(context.cost, order))
         # A distribution as wide as a box would get lost among the fold's mirror images.
         many = scales.ramp(len(by_all), 10, 40)
         mean = jnp.where(
@@ -85,24 +87,21 @@ class Averaged(Wrapper):
         new = new._replace(normal=new.normal._replace(mean=mean))
         inner = _with(inner, _widened(new, space, is_level))
 
-        low, median = ranking.at_places(told.cost, order, size // 6, size // 2)
+        low, median = ranking.at_places(context.cost, order, size // 6, size // 2)
         # A sixth of the values lie more than one standard deviation below the median.
         error = 1.25 * (median - low) / size**0.5
         length = jnp.where(jnp.abs(median - level) < _SIGNIFICANT * error, length, length / 2)
-        length = 1 + jnp.minimum(length, _WINDOW * state.generation.astype(length.dtype))
-        centre += (self.strategy._centre(inner) - centre) / length
+        length = 1 + jnp.minimum(length, _WINDOW * context.generation.astype(length.dtype))
+        centre += (driver.centre(self.strategy, inner).point - centre) / length
         level = jnp.where(ranking.is_finite(median), level + (median - level) / length, level)
         return AveragedState(inner, centre, level, length)
 
-    def _stop(self, state: State[AveragedState]) -> Array:
-        code = state.search.inner.stop  # under noise a record is luck, so its lack proves nothing
-        return jnp.where(code == status.STAGNATED, status.RUNNING, code)
+    def converged(self, own: AveragedState, context: Context) -> Verdict:
+        # Under noise a record is luck, so the lack of one proves nothing.
+        return stagnation.overlooked(super().converged(own, context))
 
-    def _centre(self, state: State[AveragedState]) -> Array:
-        return state.space.clip(state.search.centre[None])[0]
-
-    def _answer(self, state: State[AveragedState], noisy: bool) -> Answer:
-        return Answer(self._centre(state) if noisy else state.best, state.best_cost)
+    def centre(self, own: AveragedState, context: Context) -> Array:
+        return context.space.clip(own.centre[None])[0]
 
 
 def _with(inner: State[Any], learner: Learner) -> State[Any]:

@@ -1,8 +1,7 @@
 """Explicit constraints, g(x) ≤ 0 and h(x) = 0, for any strategy."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,14 +11,21 @@ from jax.typing import ArrayLike
 from evojax_robust.core.basics import checks
 from evojax_robust.core.basics.pytree import choose, static
 from evojax_robust.core.numerics import ranking
-from evojax_robust.core.numerics.random import Random
-from evojax_robust.core.spaces.space import Space, Start
+from evojax_robust.core.spaces.space import Space
+from evojax_robust.core.strategy import driver, parts
 from evojax_robust.core.strategy.base import Strategy
-from evojax_robust.core.strategy.state import Answer, Constraint, State, Told
-from evojax_robust.core.tracing.traced import Traced
-from evojax_robust.core.tracing.tracer import FunctionTracer
+from evojax_robust.core.strategy.context import Context
+from evojax_robust.core.strategy.records import (
+    Centre,
+    Constraint,
+    Members,
+    Nearest,
+    Task,
+    Traits,
+)
+from evojax_robust.core.strategy.state import State
+from evojax_robust.core.strategy.wrapper import Wrapper
 from evojax_robust.strategies.wrappers import constraints
-from evojax_robust.strategies.wrappers.base import Wrapper
 from evojax_robust.strategies.wrappers.lagrangian import Lagrangian
 
 
@@ -34,14 +40,6 @@ class Values(NamedTuple):
         """Both as one array, and which of its columns are equalities."""
         joined = jnp.concatenate(self, axis=1)
         return joined, np.arange(joined.shape[1]) >= self.inequality.shape[1]
-
-
-class Nearest(NamedTuple):
-    """The point that has come nearest to being feasible."""
-
-    x: Array
-    cost: Array
-    violation: Array
 
 
 class ConstrainedState(NamedTuple):
@@ -64,15 +62,16 @@ class Constrained(Wrapper):
     Args:
         strategy: Any strategy.
         inequality, equality: Each maps one solution to a number, an array or a list of them. By
-            default, those of the `Problem`. They get the `args` of `minimize` if they take them.
+            default, those of the `Problem`. They get the `args` of `minimize` if they
+            have parameters for them.
         method: "ranking" puts feasible points first, by value, and the others after them, by their
             total violation. "lagrangian" adds a penalty that first grows and then becomes an
             augmented Lagrangian. The default is "lagrangian" if there are equalities.
         tolerance: How far from 0 an equality may be. Inequalities hold exactly.
     """
 
-    inequality: Constraint = static(None)
-    equality: Constraint = static(None)
+    inequality: Constraint = parts.function_field(constraints.traced)
+    equality: Constraint = parts.function_field(constraints.traced)
     _: dataclasses.KW_ONLY
     method: str | None = static(None)
     tolerance: ArrayLike = 1e-6
@@ -85,96 +84,65 @@ class Constrained(Wrapper):
         checks.single("tolerance", self.tolerance)
         checks.non_negative("tolerance", self.tolerance)
 
-    @property
-    def _inner(self) -> Strategy[Any]:
-        return self.strategy._knowing(penalised=True)
+    def configure(self, task: Task) -> Strategy[Any]:
+        inner = super().configure(task.replace(inequality=None, equality=None, penalised=True))
+        inequality = constraints.joined(self.inequality, task.inequality)
+        equality = constraints.joined(self.equality, task.equality)
+        return parts.replaced(inner, inequality=inequality, equality=equality)
 
-    def _knowing(self, **facts: Any) -> Self:
-        return super()._knowing(**facts | {"penalised": True})
+    def traits(self) -> Traits:
+        return super().traits()._replace(constrained=True, breeds=False, grows=False)
 
-    def _with_constraints(self, inequality: Constraint, equality: Constraint) -> Self:
-        inequality = constraints.joined(self.inequality, inequality)
-        equality = constraints.joined(self.equality, equality)
-        return dataclasses.replace(self, inequality=inequality, equality=equality)
-
-    def _functions(self) -> dict[str, Any]:
-        return super()._functions() | self._constraints()
-
-    def _recognised(self, tracer: FunctionTracer) -> Self:
-        own: dict[str, Any] = {
-            name: constraints.recognised(name, function, tracer)
-            for name, function in self._constraints().items()
-        }
-        return dataclasses.replace(super()._recognised(tracer), **own)
-
-    def _with_each_function(self, change: Callable[[Traced], Traced]) -> Self:
-        own: dict[str, Any] = {
-            k: change(f) for k, f in self._constraints().items() if isinstance(f, Traced)
-        }
-        return dataclasses.replace(super()._with_each_function(change), **own)
-
-    def _constraints(self) -> dict[str, Any]:
-        given = {"inequality": self.inequality, "equality": self.equality}
-        return {name: function for name, function in given.items() if function is not None}
-
-    def _init(self, random: Random, space: Space, start: Start) -> tuple[Array, ConstrainedState]:
-        method = self.method or ("lagrangian" if self.equality else "ranking")
+    def start(self, context: Context) -> ConstrainedState:
+        space, method = context.space, self.method or ("lagrangian" if self.equality else "ranking")
         unknown = jnp.full((), np.inf, space.layout.dtype)
-        nearest, lagrangian = Nearest(space.clip(space.step[None])[0], unknown, unknown), None
+        nearest, lagrangian = Nearest(space.clip(space.step), unknown, unknown), None
         if method == "lagrangian":
             lagrangian = Lagrangian.blank(self._values(space, nearest.x[None]).joined[0])
-        if start.points is not None and start.cost is not None:
-            values = self._values(space, start.points)
-            nearest = self._nearer(nearest, start.points, start.cost, values)
-            lagrangian = lagrangian and lagrangian.first(start.cost, values.joined[0])
-            cost = self._costs(lagrangian, start.cost, values)
+        if context.x0_cost is not None:
+            x0, cost, values = context.x0, context.x0_cost, self._values(space, context.x0)
+            nearest = _nearer(nearest, x0, cost, self._total_violation(space, x0, values))
+            if lagrangian is None:
+                cost = ranking.preference(cost, self._violation(values))
+            else:
+                lagrangian = lagrangian.first(cost, values.joined[0])
+                cost = _penalised(lagrangian, cost, values)
             order = ranking.order(cost)
-            start = Start(start.points[order], cost[order])
-        inner = self._inner._flat_init(random, space, start)
+            context = context.replace(x0=x0[order], x0_cost=cost[order])
+        inner = driver.start(self.strategy, context)
         nearest = nearest._replace(x=jnp.where(nearest.violation < np.inf, nearest.x, inner.best))
-        return inner.asked, ConstrainedState(
-            inner, self._values(space, inner._points), nearest, lagrangian
-        )
+        return ConstrainedState(inner, self._values(space, inner._points), nearest, lagrangian)
 
-    def _warm(
-        self, state: State[ConstrainedState], points: Array, cost: Array
-    ) -> State[ConstrainedState]:
-        x, cost, violation = state.search.nearest
-        return state.having_seen(x, ranking.rejected(cost, violation > 0))
+    def propose(self, own: ConstrainedState, context: Context) -> tuple[Any, ConstrainedState]:
+        points, own = super().propose(own, context)
+        return points, own._replace(asked=self._values(context.space, own.inner._points))
 
-    def _ask(self, state: State[ConstrainedState]) -> State[ConstrainedState]:
-        state = super()._ask(state)
-        return state.replace(
-            search=state.search._replace(asked=self._values(state.space, state._points))
-        )
+    def admits(self, own: ConstrainedState, context: Context) -> Array:
+        met, inner = self._violation(own.asked) == 0, super().admits(own, context)
+        return met if inner is None else met & inner
 
-    def _admits(self, state: State[ConstrainedState], feasible: Array | None) -> Array:
-        own, inner = self._violation(state.search.asked) == 0, super()._admits(state, feasible)
-        return own if inner is None else own & inner
-
-    def _tell(self, state: State[ConstrainedState], told: Told) -> ConstrainedState:
-        inner, values, nearest, lagrangian = state.search
-        nearest = self._nearer(nearest, state._points, told.value, values)
-        if lagrangian is not None:
-            first = lagrangian.first(told.value, values.joined[0])
-            lagrangian = choose(state.scored, lagrangian, first)
-        cost = self._costs(lagrangian, told.value, values)
-        inner = self._told_on(inner, cost, told.feasible)
+    def update(self, own: ConstrainedState, context: Context) -> ConstrainedState:
+        (_, values, nearest, lagrangian), space = own, context.space
+        total = self._total_violation(space, context.points, values)
+        own = own._replace(nearest=_nearer(nearest, context.points, context.value, total))
         if lagrangian is None:
-            return ConstrainedState(inner, values, nearest, None)
+            return super().update(own, context.with_violation(self._violation(values)))
 
-        x, member_cost = self._inner._members(inner)
-        members, is_equality = self._values(state.space, x).joined
+        old = choose(context.scored, lagrangian, lagrangian.first(context.value, values.joined[0]))
+        cost = _penalised(old, context.value, values)
+        own = super().update(own, context.replace(value=cost))
+        x, member_cost, *_ = driver.members(self.strategy, own.inner)
+        members, is_equality = self._values(space, x).joined
         best = members[jnp.argmin(member_cost)]
-        new = lagrangian.updated(cost, values.joined[0], best, is_equality, x.shape[1])
-        new = choose(self._inner._settled(inner), new, lagrangian)
+        new = old.updated(cost, values.joined[0], best, is_equality, space.size)
+        new = choose(driver.verdict(self.strategy, own.inner).settled, new, old)
 
-        def rescore(cost: Array) -> Array:
-            change = new.penalty(members, is_equality) - lagrangian.penalty(members, is_equality)
+        def rescored(points: Array, cost: Array) -> Array:
+            at = members if points is x else self._values(space, points).joined[0]
+            change = new.penalty(at, is_equality) - old.penalty(at, is_equality)
             return jnp.where(ranking.is_finite(cost), ranking.to_cost(cost + change), cost)
 
-        inner = inner.replace(search=self._inner._rescored(inner, rescore))
-        return ConstrainedState(inner, values, nearest, new)
+        return super().rescore(own, rescored, context)._replace(lagrangian=new)
 
     def _values(self, space: Space, points: Array) -> Values:
         inequality = constraints.evaluate(self.inequality, space, points)
@@ -188,42 +156,44 @@ class Constrained(Wrapper):
         excess = jnp.concatenate([values.inequality, jnp.abs(values.equality) - tolerance], axis=1)
         return jnp.sum(jnp.maximum(excess, 0), axis=1)
 
-    def _costs(self, lagrangian: Lagrangian | None, cost: Array, values: Values) -> Array:
-        """What the wrapped strategy is told."""
-        if lagrangian is None:
-            return ranking.preference(cost, self._violation(values))
-        return ranking.to_cost(ranking.to_fitness(cost) + lagrangian.penalty(*values.joined))
-
-    def _nearer(self, nearest: Nearest, x: Array, cost: Array, values: Values) -> Nearest:
-        violation = self._violation(values)
-        row = jnp.argmin(ranking.preference(cost, violation))
-        new = Nearest(x[row], cost[row], violation[row])
-        return choose(ranking.preference(*new[1:]) < ranking.preference(*nearest[1:]), new, nearest)
-
-    def _answer(self, state: State[ConstrainedState], noisy: bool) -> Answer:
-        nearest = state.search.nearest
-        feasible = nearest.violation == 0
-        x = jnp.where(feasible, state.best, nearest.x)
-        cost = jnp.where(feasible, state.best_cost, nearest.cost)
-        if not noisy:
-            return Answer(x, cost, feasible)
-        # The centre of feasible points need not be feasible; then the nearest point that is.
-        centre = self._inner._answer(state.search.inner, True).x
-        points = jnp.concatenate([centre[None], super()._members(state)[0], x[None]])
-        distance = jnp.sum(((points - centre[None]) / state.space.step[None]) ** 2, axis=1)
-        violation = self._violation(self._values(state.space, points))
-        row = jnp.argmin(ranking.preference(distance, violation))
-        return Answer(points[row], cost, violation[row] == 0)
-
-    def _members(self, state: State[ConstrainedState]) -> tuple[Array, Array]:
-        (x, cost), lagrangian = super()._members(state), state.search.lagrangian
-        if lagrangian is None:
-            return x, ranking.from_preference(cost)
-        values = self._values(state.space, x)
-        cost = jnp.where(ranking.is_finite(cost), cost - lagrangian.penalty(*values.joined), cost)
-        return x, ranking.rejected(
-            ranking.to_cost(ranking.to_fitness(cost)), self._violation(values) > 0
+    def _total_violation(self, space: Space, points: Array, values: Values) -> Array:
+        """That of its own constraints, which have these `values`, and of any further inside."""
+        inside = (part for _, part in parts.walk(self.strategy) if isinstance(part, Constrained))
+        return sum(
+            (part._violation(part._values(space, points)) for part in inside),
+            self._violation(values),
         )
 
-    def _reports(self, state: State[ConstrainedState]) -> dict[str, Array]:
-        return super()._reports(state) | {"violation": state.search.nearest.violation}
+    def centre(self, own: ConstrainedState, context: Context) -> Centre:
+        centre, nearest, space = super().centre(own, context).point, own.nearest, context.space
+        if not context.final:
+            return Centre(centre, nearest=nearest)
+        # The centre of feasible points need not be feasible; then the nearest point that is.
+        best = jnp.where(nearest.violation == 0, context.best, nearest.x)
+        points = jnp.concatenate([centre[None], super().members(own, context).points, best[None]])
+        distance = jnp.sum(((points - centre[None]) / space.step[None]) ** 2, axis=1)
+        violation = self._total_violation(space, points, self._values(space, points))
+        row = jnp.argmin(ranking.preference(distance, violation))
+        return Centre(points[row], violation[row] == 0, nearest)
+
+    def members(self, own: ConstrainedState, context: Context) -> Members:
+        members, lagrangian = super().members(own, context), own.lagrangian
+        if lagrangian is None:
+            return members._replace(cost=ranking.from_preference(members.cost))
+        cost, values = members.cost, self._values(context.space, members.points)
+        cost = jnp.where(ranking.is_finite(cost), cost - lagrangian.penalty(*values.joined), cost)
+        cost = ranking.to_cost(ranking.to_fitness(cost))
+        return members._replace(cost=ranking.rejected(cost, self._violation(values) > 0))
+
+    def records(self, own: ConstrainedState, context: Context) -> dict[str, Array]:
+        return super().records(own, context) | {"violation": own.nearest.violation}
+
+
+def _penalised(lagrangian: Lagrangian, cost: Array, values: Values) -> Array:
+    return ranking.to_cost(ranking.to_fitness(cost) + lagrangian.penalty(*values.joined))
+
+
+def _nearer(nearest: Nearest, x: Array, cost: Array, violation: Array) -> Nearest:
+    row = jnp.argmin(ranking.preference(cost, violation))
+    new = Nearest(x[row], cost[row], violation[row])
+    return choose(ranking.preference(*new[1:]) < ranking.preference(*nearest[1:]), new, nearest)

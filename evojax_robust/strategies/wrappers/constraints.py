@@ -1,6 +1,5 @@
 """The user's constraint functions, evaluated on flat points."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -12,27 +11,30 @@ from jax import Array
 from evojax_robust.core.basics import masks
 from evojax_robust.core.spaces.layout import Layout
 from evojax_robust.core.spaces.space import Space
-from evojax_robust.core.strategy.state import Constraint
+from evojax_robust.core.strategy.records import (
+    Constraint,
+)
 from evojax_robust.core.tracing.tracer import FunctionTracer, Recognised
 
 
-@dataclasses.dataclass(frozen=True)
-class _Both:
-    first: Callable[[Any], Any]
-    second: Callable[[Any], Any]
+class _Several(tuple[Callable[..., Any], ...]):
+    """Constraints that must all hold, as one function."""
 
     def __call__(self, x: Any) -> Any:
-        return self.first(x), self.second(x)
+        return [function(x) for function in self]
 
 
 def joined(first: Constraint, second: Constraint) -> Constraint:
     """One function that returns the values of both."""
-    return _Both(first, second) if first and second and first != second else first or second
+    return (
+        _Several((*_parts(first), *_parts(second)))
+        if first and second and first != second
+        else first or second
+    )
 
 
-def recognised(name: str, function: Callable[[Any], Any], tracer: FunctionTracer) -> Recognised:
+def traced(name: str, function: Callable[[Any], Any], tracer: FunctionTracer) -> Recognised:
     """`function` as a map from a layout and a flat point to a vector."""
-
     parts = _parts(function)
     takes_args = [tracer.arguments.are_taken_by(part) for part in parts]
 
@@ -54,11 +56,11 @@ def recognised(name: str, function: Callable[[Any], Any], tracer: FunctionTracer
 
 
 def _parts(function: Callable[..., Any]) -> list[Callable[..., Any]]:
-    return [*_parts(function.first), function.second] if isinstance(function, _Both) else [function]
+    return list(function) if isinstance(function, _Several) else [function]
 
 
 def evaluate(function: Any, space: Space, points: Array) -> Array:
-    """The values [rows, constraints] of a `recognised` function or None; +inf for NaN."""
+    """The values [rows, constraints] of a `traced` function or None; +inf for NaN."""
     if function is None:
         return jnp.zeros_like(points[:, :1])  # one that always holds: Orbax refuses empty arrays
     # Padding may lie outside the bounds, where the function need not be defined.

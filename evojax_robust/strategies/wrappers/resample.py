@@ -1,7 +1,7 @@
 """Observe every point several times; under a chance constraint, the LR method."""
 
 import dataclasses
-from typing import Self
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,10 +11,16 @@ from jax.typing import ArrayLike
 from evojax_robust.core.basics import checks
 from evojax_robust.core.basics.pytree import static
 from evojax_robust.core.numerics import ranking
-from evojax_robust.core.numerics.random import Random
-from evojax_robust.core.spaces.space import Space, Start
-from evojax_robust.core.strategy.state import State, Told, Traits
-from evojax_robust.strategies.wrappers.base import Wrapper, WrapperState
+from evojax_robust.core.strategy import driver
+from evojax_robust.core.strategy.base import Strategy
+from evojax_robust.core.strategy.context import Context
+from evojax_robust.core.strategy.records import (
+    Members,
+    Proposal,
+    Task,
+    Traits,
+)
+from evojax_robust.core.strategy.wrapper import Wrapper
 
 
 class Resample(Wrapper):
@@ -41,7 +47,7 @@ class Resample(Wrapper):
         object.__setattr__(self, "repeats", checks.count("repeats", self.repeats))
         if self.repeats > 10**6:
             raise ValueError(f"repeats must be at most 1,000,000, got {self.repeats:,}.")
-        inner = self.strategy._traits()
+        inner = driver.traits(self.strategy)
         if inner.adds_noise:
             raise ValueError(
                 "Resample would observe the same perturbation again and again. For a new one each "
@@ -57,47 +63,43 @@ class Resample(Wrapper):
             if self.min_feasibility is None:
                 raise ValueError("penalty is for a chance constraint: pass min_feasibility too.")
 
-    def _with_budget(self, space: Space, generations: int | None, evaluations: int | None) -> Self:
-        share = evaluations and max(1, evaluations // self.repeats)
-        return super()._with_budget(space, generations, share)
+    def configure(self, task: Task) -> Strategy[Any]:
+        share = task.evaluations and max(1, task.evaluations // self.repeats)
+        return super().configure(task.replace(evaluations=share))
 
-    def _traits(self) -> Traits:
-        inner = super()._traits()
+    def traits(self) -> Traits:
+        inner = super().traits()._replace(breeds=False, grows=False)
         required = inner.min_feasibility if self.min_feasibility is None else self.min_feasibility
         repeats = self.repeats * inner.first_repeats
         return inner._replace(
             for_noise=True, repeats=True, first_repeats=repeats, min_feasibility=required
         )
 
-    def _init(self, random: Random, space: Space, start: Start) -> tuple[Array, WrapperState]:
-        inner = self.strategy._flat_init(random, space, start)
-        return inner.asked, WrapperState(inner)
+    def propose(self, own: Any, context: Context) -> tuple[Any, Any]:
+        points, own = super().propose(own, context)
+        most = max(np.iinfo(np.int32).max // (self.repeats * len(points)), 1)
+        return Proposal(points, self.repeats * jnp.minimum(own["inner"].repeats, most)), own
 
-    def _ask(self, state: State[WrapperState]) -> State[WrapperState]:
-        state = super()._ask(state)
-        most = np.iinfo(np.int32).max // (self.repeats * len(state.repeats))
-        return state.replace(repeats=self.repeats * jnp.minimum(state.repeats, max(1, most)))
-
-    def _admits(self, state: State[WrapperState], feasible: Array | None) -> Array | None:
-        if self.min_feasibility is None or feasible is None:
-            return super()._admits(state, feasible)
-        enough, inner = (
-            ranking.shortfall(feasible, self.min_feasibility) == 0,
-            super()._admits(state, None),
-        )
+    def admits(self, own: Any, context: Context) -> Array | None:
+        if self.min_feasibility is None or context.feasible is None:
+            return super().admits(own, context)
+        enough = ranking.shortfall(context.feasible, self.min_feasibility) == 0
+        inner = super().admits(own, context.replace(feasible=None))
         return enough if inner is None else enough & inner
 
-    def _tell(self, state: State[WrapperState], told: Told) -> WrapperState:
-        if self.min_feasibility is None or told.feasible is None:
-            return WrapperState(self._told_on(state.search.inner, told.value, told.feasible))
-        shortfall = ranking.shortfall(told.feasible, self.min_feasibility)
+    def update(self, own: Any, context: Context) -> Any:
+        if self.min_feasibility is None or context.feasible is None:
+            return super().update(own, context)
+        shortfall = ranking.shortfall(context.feasible, self.min_feasibility)
+        context = context.replace(feasible=None)
         if self.penalty is None:  # eq. 4.16
-            cost = ranking.preference(told.value, shortfall)
-        else:  # eq. 2.26
-            penalty = jnp.asarray(self.penalty).astype(shortfall.dtype) * shortfall
-            cost = ranking.to_cost(ranking.to_fitness(told.value) + penalty)
-        return WrapperState(self._told_on(state.search.inner, cost))
+            return super().update(own, context.with_violation(shortfall))
+        penalty = jnp.asarray(self.penalty).astype(shortfall.dtype) * shortfall  # eq. 2.26
+        value = ranking.to_cost(ranking.to_fitness(context.value) + penalty)
+        return super().update(own, context.replace(value=value))
 
-    def _members(self, state: State[WrapperState]) -> tuple[Array, Array]:
-        x, cost = super()._members(state)
-        return x, cost if self.min_feasibility is None else ranking.from_preference(cost)
+    def members(self, own: Any, context: Context) -> Members:
+        members = super().members(own, context)
+        if self.min_feasibility is None:
+            return members
+        return members._replace(cost=ranking.from_preference(members.cost))

@@ -14,15 +14,22 @@ from evojax_robust.core.basics.pytree import STATIC, choose
 from evojax_robust.core.numerics import ranking
 from evojax_robust.core.numerics.backends import rarely
 from evojax_robust.core.numerics.random import WRAPPER, Random
-from evojax_robust.core.spaces.space import Space, Start
-from evojax_robust.core.strategy import status
-from evojax_robust.core.strategy.base import Rescoring, Strategy
-from evojax_robust.core.strategy.state import Answer, State, Told
+from evojax_robust.core.strategy import driver, status
+from evojax_robust.core.strategy.base import Strategy
+from evojax_robust.core.strategy.context import Context
+from evojax_robust.core.strategy.records import (
+    Centre,
+    Rescoring,
+    Task,
+    Traits,
+    Verdict,
+)
+from evojax_robust.core.strategy.state import Answer, State
+from evojax_robust.core.strategy.wrapper import Wrapper
 from evojax_robust.strategies.gaussian.base import Gaussian
 from evojax_robust.strategies.gaussian.cmaes import CMAES
-from evojax_robust.strategies.gaussian.growing import growing
 from evojax_robust.strategies.stagnation import Stagnation
-from evojax_robust.strategies.wrappers.base import Wrapper
+from evojax_robust.strategies.wrappers.surrogate import Surrogate
 
 _FUNCTION_TOLERANCE = 1e-11
 
@@ -59,78 +66,75 @@ class Restart(Wrapper):
         checks.doublings(self)
 
     @property
-    def _inner(self) -> Strategy[Any]:
-        return self._at(0)
+    def _doublings(self) -> int | None:
+        # Stored trials of Restart(Surrogate(...)) have no room for a larger population.
+        grows = driver.traits(self.strategy).grows and not isinstance(self.strategy, Surrogate)
+        return self.doublings if grows else None
 
-    def _at(self, restarts: Array | int) -> Strategy[Any]:
-        return growing(self.strategy, self.doublings, restarts)
+    def configure(self, task: Task) -> Strategy[Any]:
+        return super().configure(task.replace(doublings=self._doublings))
 
-    def _init(self, random: Random, space: Space, start: Start) -> tuple[Array, RestartState]:
-        inner = self._inner._flat_init(random, space, start)
-        return inner.asked, RestartState(
+    def traits(self) -> Traits:
+        return super().traits()._replace(grows=False, local=False, exhaustive=False)
+
+    def start(self, context: Context) -> RestartState:
+        inner = driver.start(self.strategy, context.replace(doublings=self._doublings, level=0))
+        return RestartState(
             inner,
-            None if isinstance(self.strategy, Gaussian) else Stagnation.start(space.layout.dtype),
+            None if isinstance(self.strategy, Gaussian) else Stagnation.start(inner.best.dtype),
             jnp.int32(0),
-            None if start.points is None else start.points[:1],
+            None if context.x0 is None else context.x0[:1],
             Answer(inner.best, jnp.full_like(inner.best_cost, np.inf), jnp.zeros((), bool)),
         )
 
-    def _tell(self, state: State[RestartState], told: Told) -> RestartState:
-        search = state.search
-        inner = self._told_on(search.inner, told.value, told.feasible)
-        search, over = search._replace(inner=inner), inner.stopped
-        if search.progress is not None:
-            best, median = self._best_and_median(inner)
-            progress = search.progress.after(best, median, _FUNCTION_TOLERANCE)
-            progress = choose(self._inner._settled(inner), progress, search.progress)
-            sizes = state.space.layout.size, len(inner.asked)
-            over |= progress.verdict(*sizes, self._traits().for_noise) != status.RUNNING
-            search = search._replace(progress=progress)
-        return rarely(over, functools.partial(self._next_run, state), search)
+    def update(self, own: RestartState, context: Context) -> RestartState:
+        own = super().update(own, context)
+        inner, over = own.inner, own.inner.stopped
+        if own.progress is not None:
+            progress = own.progress.after(*self._best_and_median(inner), _FUNCTION_TOLERANCE)
+            progress = choose(driver.verdict(self.strategy, inner).settled, progress, own.progress)
+            sizes = context.space.size, len(inner.asked)
+            over |= progress.verdict(*sizes, driver.traits(self).for_noise) != status.RUNNING
+            own = own._replace(progress=progress)
+        return rarely(over, functools.partial(self._next_run, context.stream.clock), own)
 
-    def _next_run(self, state: State[RestartState], search: RestartState) -> RestartState:
-        space, restarts = search.inner.space, search.restarts + 1
-        key, place = search.inner.random.words(WRAPPER + 1, (2,), space.lower.shape)
-        start = Start(None, None)
-        if search.origin is not None:
-            anywhere = space.anywhere(place[None])
-            start = Start(jnp.where(space.is_open[None], search.origin, anywhere), None)
-        inner = self._at(restarts)._flat_init(Random(key, state.random.clock), space, start)
-        inner = jax.tree.map(_in_shape_of, inner, search.inner)
+    def _next_run(self, clock: Array, own: RestartState) -> RestartState:
+        space, restarts, x0 = own.inner.space, own.restarts + 1, None
+        key, place = own.inner.random.words(WRAPPER + 1, (2,), space.lower.shape)
+        if own.origin is not None:
+            x0 = jnp.where(space.is_open[None], own.origin, space.anywhere(place[None]))
+        context = Context(space, Random(key, clock), x0, level=restarts, doublings=self._doublings)
+        inner = jax.tree.map(_in_shape_of, driver.start(self.strategy, context), own.inner)
         # `ask` sets these. Left as they are, they need not be copied past the branch.
-        inner = inner.replace(repeats=search.inner.repeats, awaiting=search.inner.awaiting)
-        progress = search.progress and Stagnation.start(space.layout.dtype)
-        return RestartState(inner, progress, restarts, search.origin, self._leader(search))
+        inner = inner.replace(repeats=own.inner.repeats, awaiting=own.inner.awaiting)
+        progress = own.progress and Stagnation.start(space.layout.dtype)
+        return RestartState(inner, progress, restarts, own.origin, self._leader(own))
 
     def _best_and_median(self, inner: State[Any]) -> list[Array]:
-        cost, alive = self._inner._members(inner)[1], self._inner._alive(inner)
+        _, cost, alive, _ = driver.members(self.strategy, inner)
         middle = jnp.sum(alive, dtype=jnp.int32) // 2
         return ranking.at_places(cost, ranking.order(cost), 0, middle)
 
-    def _leader(self, search: RestartState) -> Answer:
+    def _leader(self, own: RestartState) -> Answer:
         """The answer under noise of the run, this one included, whose members were best."""
-        x, _, feasible = self._inner._answer(search.inner, True)
-        current = Answer(x, self._best_and_median(search.inner)[1], jnp.asarray(feasible))
-        ahead = (search.restarts == 0) | (current.cost < search.leader.cost)
-        return choose(ahead, current, search.leader)
+        x, feasible, _ = driver.centre(self.strategy, own.inner, final=True)
+        current = Answer(x, self._best_and_median(own.inner)[1], jnp.asarray(feasible))
+        return choose((own.restarts == 0) | (current.cost < own.leader.cost), current, own.leader)
 
-    def _answer(self, state: State[RestartState], noisy: bool) -> Answer:
-        answer = super()._answer(state, noisy)
-        return self._leader(state.search)._replace(cost=answer.cost) if noisy else answer
+    def centre(self, own: RestartState, context: Context) -> Centre:
+        x, _, feasible = self._leader(own)
+        return Centre(x, feasible, super().centre(own, context).nearest)
 
-    def _centre(self, state: State[RestartState]) -> Array:
-        return self._leader(state.search).x
+    def rescore(self, own: RestartState, change: Rescoring, context: Context) -> RestartState:
+        own = super().rescore(own, change, context)
+        return own._replace(progress=own.progress and own.progress.without_records())
 
-    def _rescored(self, state: State[RestartState], change: Rescoring) -> RestartState:
-        search = super()._rescored(state, change)
-        return search._replace(progress=search.progress and search.progress.without_records())
+    def converged(self, own: RestartState, context: Context) -> Verdict:
+        inner = super().converged(own, context)
+        return Verdict(settled=inner.settled, warnings=inner.warnings)
 
-    def _stop(self, state: State[RestartState]) -> Array:
-        return state.stop
-
-    def _reports(self, state: State[RestartState]) -> dict[str, Array]:
-        restarts = state.search.restarts.astype(state.asked.dtype)
-        return super()._reports(state) | {"restarts": restarts}
+    def records(self, own: RestartState, context: Context) -> dict[str, Array]:
+        return super().records(own, context) | {"restarts": own.restarts.astype(context.best.dtype)}
 
 
 def _in_shape_of(new: Array, old: Array) -> Array:

@@ -9,11 +9,15 @@ from jax.typing import ArrayLike
 
 from evojax_robust.core.basics import checks
 from evojax_robust.core.numerics import samplers
-from evojax_robust.core.numerics.random import WRAPPER, Random
-from evojax_robust.core.spaces.space import Space, Start
-from evojax_robust.core.strategy.base import Strategy, require_population
-from evojax_robust.core.strategy.state import Answer, State, Told
-from evojax_robust.strategies.wrappers.base import Wrapper, WrapperState
+from evojax_robust.core.numerics.random import WRAPPER
+from evojax_robust.core.spaces.space import Space
+from evojax_robust.core.strategy import driver
+from evojax_robust.core.strategy.base import Strategy
+from evojax_robust.core.strategy.context import Context
+from evojax_robust.core.strategy.records import (
+    Traits,
+)
+from evojax_robust.core.strategy.wrapper import Wrapper, require_members
 
 
 class Stepwise(Wrapper):
@@ -31,47 +35,43 @@ class Stepwise(Wrapper):
     p_step: ArrayLike = dataclasses.field(default=0.1, kw_only=True)
 
     def __post_init__(self) -> None:
-        require_population(self.strategy)
+        super().__post_init__()
+        require_members(self)
         checks.probability("p_step", self.p_step)
 
-    def _init(self, random: Random, space: Space, start: Start) -> tuple[Array, WrapperState]:
-        inner = self.strategy._flat_init(random, space, start)
-        if start.cost is not None:
-            return inner.asked, WrapperState(inner)
-        counts = space.lower[-1:] if start.points is None else start.points[:, -1]
+    def traits(self) -> Traits:
+        return super().traits()._replace(breeds=False)
+
+    def start(self, context: Context) -> Any:
+        inner, space = driver.start(self.strategy, context), context.space
+        if context.x0_cost is not None:
+            return {"inner": inner}
+        counts = space.lower[-1:] if context.x0 is None else context.x0[:, -1]
 
         def counted(x: Array) -> Array:
             return _with_counts(space, x, jnp.resize(counts, x.shape[:1]))
 
-        x, cost = self.strategy._members(inner)
-        search = self.strategy._with_members(inner, counted(x), cost)
-        inner = inner.replace(asked=counted(inner.asked), search=search)
-        return inner.asked, WrapperState(inner)
+        x, cost, *_ = driver.members(self.strategy, inner)
+        inner = driver.with_members(self.strategy, inner, counted(x), cost)
+        return {"inner": inner.replace(asked=counted(inner.asked))}
 
-    def _ask(self, state: State[WrapperState]) -> State[WrapperState]:
-        inner = self.strategy._flat_ask(state.search.inner)
-        inherited = self.strategy._members(inner)[0][self.strategy._parents(inner), -1]
-        u = samplers.uniform(*state.random.words(WRAPPER + 3, inherited.shape))
+    def propose(self, own: Any, context: Context) -> tuple[Any, Any]:
+        points, own = super().propose(own, context)
+        members = driver.members(self.strategy, own["inner"], lineage=True)
+        inherited = members.points[members.parents, -1]
+        u = samplers.uniform(*context.stream.words(WRAPPER + 3, inherited.shape))
         half = jnp.asarray(self.p_step).astype(u.dtype) / 2
         step = jnp.where(u < half, -1, jnp.where(u > 1 - half, 1, 0)).astype(inherited.dtype)
-        counts = jnp.where(state.scored, inherited + step, state.asked[:, -1])
-        inner = inner.replace(asked=_with_counts(state.space, inner.asked, counts))
-        return state.replace(asked=inner.asked, repeats=inner.repeats, search=WrapperState(inner))
+        counts = jnp.where(context.scored, inherited + step, context.points[:, -1])
+        return _with_counts(context.space, points, counts), own
 
-    def _tell(self, state: State[WrapperState], told: Told) -> WrapperState:
-        return WrapperState(self._told_on(state.search.inner, told.value, told.feasible))
+    def centre(self, own: Any, context: Context) -> Array:
+        centre = super().centre(own, context).point[None]
+        return _with_counts(context.space, centre, centre[:, -1])[0]
 
-    def _centre(self, state: State[WrapperState]) -> Array:
-        centre = super()._centre(state)[None]
-        return _with_counts(state.space, centre, centre[:, -1])[0]
-
-    def _answer(self, state: State[WrapperState], noisy: bool) -> Answer:
-        answer = super()._answer(state, noisy)
-        return answer._replace(x=self._centre(state)) if noisy else answer
-
-    def _reports(self, state: State[WrapperState]) -> dict[str, Array]:
-        count = jnp.mean(self._members(state)[0][:, -1], where=self._alive(state))
-        return super()._reports(state) | {"count": count}
+    def records(self, own: Any, context: Context) -> dict[str, Array]:
+        x, _, alive, _ = super().members(own, context)
+        return super().records(own, context) | {"count": jnp.mean(x[:, -1], where=alive)}
 
 
 def _with_counts(space: Space, x: Array, counts: Array) -> Array:

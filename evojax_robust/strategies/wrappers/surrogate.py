@@ -1,6 +1,7 @@
 """Spare evaluations by a quadratic model: the surrogate of lq-CMA-ES (Hansen 2019), in batches."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,14 +13,23 @@ from evojax_robust.core.basics import checks, memory
 from evojax_robust.core.numerics import ranking
 from evojax_robust.core.numerics.backends import rarely
 from evojax_robust.core.numerics.kernels import running_count
-from evojax_robust.core.numerics.random import Random, indices
-from evojax_robust.core.spaces.space import Space, Start
-from evojax_robust.core.strategy.base import Rescoring, Strategy
-from evojax_robust.core.strategy.state import State, Told
+from evojax_robust.core.numerics.random import indices
+from evojax_robust.core.strategy import driver
+from evojax_robust.core.strategy.base import Strategy
+from evojax_robust.core.strategy.context import Context
+from evojax_robust.core.strategy.records import (
+    First,
+    Proposal,
+    Rescoring,
+    Task,
+    Traits,
+    Verdict,
+)
+from evojax_robust.core.strategy.state import State
+from evojax_robust.core.strategy.wrapper import Wrapper
 from evojax_robust.strategies.gaussian.cmaes import CMAES
-from evojax_robust.strategies.members import Members
+from evojax_robust.strategies.members import Scored
 from evojax_robust.strategies.wrappers import regression
-from evojax_robust.strategies.wrappers.base import Wrapper
 from evojax_robust.strategies.wrappers.regression import Model
 
 #: While the model is trusted, one row in so many is evaluated.
@@ -40,7 +50,7 @@ class SurrogateState(NamedTuple):
     trusted: Array  # whether it ranked the latest evaluations well
     rest: Array  # int32[2]: failures in a row, and asks until the next fit
     known: Array  # bool[rows], those of the wrapped strategy's ask that have been evaluated
-    latest: Members  # the latest evaluation in each row
+    latest: Scored  # the latest evaluation in each row
 
 
 class Surrogate(Wrapper):
@@ -63,20 +73,23 @@ class Surrogate(Wrapper):
         super().__post_init__()
         checks.probability("min_correlation", self.min_correlation)
 
-    def _check(self, space: Space) -> None:
-        super()._check(space)
-        dim = space.layout.size
+    def configure(self, task: Task) -> Strategy[Any]:
+        dim = task.space.size
         memory.require(
-            6 * regression.terms(dim) ** 2 * space.layout.dtype.itemsize,
+            6 * regression.terms(dim) ** 2 * task.space.layout.dtype.itemsize,
             f"A quadratic model in {dim:,} dimensions",
             "Leave Surrogate out.",
         )
+        return super().configure(task)
 
-    def _init(self, random: Random, space: Space, start: Start) -> tuple[Array, SurrogateState]:
-        inner = self.strategy._flat_init(random, space, start)
-        (size, dim), dtype = inner.asked.shape, space.layout.dtype
+    def traits(self) -> Traits:
+        return super().traits()._replace(breeds=False)
+
+    def start(self, context: Context) -> First:
+        inner = driver.start(self.strategy, context)
+        (size, dim), dtype = inner.asked.shape, context.space.layout.dtype
         capacity = max(2 * regression.terms(dim), size, regression.LATEST)
-        return inner._points, SurrogateState(
+        own = SurrogateState(
             inner,
             x=jnp.zeros((capacity, dim), dtype),
             cost=jnp.full(capacity, np.inf, dtype),
@@ -85,28 +98,26 @@ class Surrogate(Wrapper):
             trusted=jnp.zeros((), bool),
             rest=jnp.zeros(2, jnp.int32),
             known=jnp.zeros(size, bool),
-            latest=Members.unscored(inner._points),
+            latest=Scored.unscored(inner._points),
         )
+        return First(inner._points, own)
 
-    def _ask(self, state: State[SurrogateState]) -> State[SurrogateState]:
-        search = state.search
-        inner = rarely(~jnp.any(search.known), self.strategy._flat_ask, search.inner)
-        wanted = (inner.repeats > 0) & ~search.known
-        order = ranking.order(jnp.where(wanted, search.model(inner._points), np.inf))
+    def propose(self, own: SurrogateState, context: Context) -> tuple[Any, SurrogateState]:
+        inner = rarely(~jnp.any(own.known), functools.partial(driver.ask, self.strategy), own.inner)
+        wanted = (inner.repeats > 0) & ~own.known
+        order = ranking.order(jnp.where(wanted, own.model(inner._points), np.inf))
         few = ranking.by_row(indices(len(order)), order) < -(-len(order) // _SHARE)
-        repeats = jnp.where(wanted & (few | ~search.trusted), inner.repeats, 0)
-        return state.replace(
-            asked=inner._points, repeats=repeats, search=search._replace(inner=inner)
-        )
+        repeats = jnp.where(wanted & (few | ~own.trusted), inner.repeats, 0)
+        return Proposal(inner._points, repeats), own._replace(inner=inner)
 
-    def _tell(self, state: State[SurrogateState], told: Told) -> SurrogateState:
-        search, new, capacity = state.search, state.repeats > 0, len(state.search.cost)
-        finite = ranking.is_finite(told.cost)
-        count = search.stored + running_count(finite)
+    def update(self, own: SurrogateState, context: Context) -> SurrogateState:
+        new, capacity = context.repeats > 0, len(own.cost)
+        finite = ranking.is_finite(context.cost)
+        count = own.stored + running_count(finite)
         slots = jnp.where(finite, (count - 1) % capacity, capacity)
-        x = search.x.at[slots].set(state.asked, mode="drop")
-        cost, count = search.cost.at[slots].set(told.cost, mode="drop"), count[-1]
-        known, latest = search.known | new, search.latest.overwritten(new, state.asked, told.cost)
+        x = own.x.at[slots].set(context.points, mode="drop")
+        cost, count = own.cost.at[slots].set(context.cost, mode="drop"), count[-1]
+        known, latest = own.known | new, own.latest.overwritten(new, context.points, context.cost)
 
         def fit(_: tuple[Model, Array]) -> tuple[Model, Array]:
             model, correlation = regression.fitted(
@@ -114,33 +125,34 @@ class Surrogate(Wrapper):
             )
             return model, correlation >= jnp.asarray(self.min_correlation).astype(cost.dtype)
 
-        failures, wait = search.rest
-        model, trusted = rarely(wait <= 0, fit, (search.model, jnp.zeros((), bool)))
+        failures, wait = own.rest
+        model, trusted = rarely(wait <= 0, fit, (own.model, jnp.zeros((), bool)))
         trusted &= jnp.all(finite | ~new)  # it knows nothing of where the objective fails
         failures = jnp.where(trusted, 0, failures + (wait <= 0).astype(jnp.int32))
         wait = jnp.where(wait <= 0, jnp.minimum(failures - _GRACE, _LONGEST_REST), wait - 1)
 
         # The model's values are shifted so that their best is the best that was evaluated.
-        complete = jnp.all(known | (search.inner.repeats == 0))
-        expected = model(state.asked)
+        complete = jnp.all(known | (own.inner.repeats == 0))
+        expected = model(context.points)
         expected += jnp.min(jnp.where(known, latest.cost, np.inf)) - jnp.min(expected)
         costs = jnp.where(complete, latest.cost, ranking.to_cost(expected))
         done = complete | trusted
-        inner = rarely(done, lambda asked: self._told_on(asked, costs), search.inner)
+        told = context.with_cost(costs)
+        if driver.traits(self).min_feasibility is not None:
+            told = told.replace(feasible=ranking.is_finite(costs).astype(costs.dtype))
+        inner = rarely(
+            done, lambda asked: Wrapper.update(self, {"inner": asked}, told)["inner"], own.inner
+        )
         rest = jnp.stack([failures, wait])
         return SurrogateState(inner, x, cost, count, model, trusted, rest, known & ~done, latest)
 
-    def _settled(self, state: State[SurrogateState]) -> Array:
-        return super()._settled(state) & ~jnp.any(state.search.known)
+    def converged(self, own: SurrogateState, context: Context) -> Verdict:
+        inner = super().converged(own, context)
+        return inner._replace(settled=inner.settled & ~jnp.any(own.known))
 
-    def _rescored(self, state: State[SurrogateState], change: Rescoring) -> SurrogateState:
-        search = super()._rescored(state, change)  # what is stored is of another objective
-        return search._replace(
-            cost=jnp.full_like(search.cost, np.inf), trusted=search.trusted & False
-        )
+    def rescore(self, own: SurrogateState, change: Rescoring, context: Context) -> SurrogateState:
+        own = super().rescore(own, change, context)  # what is stored is of another objective
+        return own._replace(cost=jnp.full_like(own.cost, np.inf), trusted=own.trusted & False)
 
-    def _prospect(self, state: State[SurrogateState]) -> Array:
-        return self.strategy._prospect(state.search.inner)
-
-    def _members(self, state: State[SurrogateState]) -> tuple[Array, Array]:
-        return state.search.latest
+    def members(self, own: SurrogateState, context: Context) -> tuple[Array, Array]:
+        return own.latest
