@@ -16,7 +16,8 @@ import typer
 import evojax_robust as er
 from evojax_robust import cli
 from evojax_robust.core.strategy import status
-from evojax_robust.core.strategy.handles import Draws, SearchSpace
+from evojax_robust.core.strategy.context import Draws
+from evojax_robust.core.strategy.overrides import SearchSpace
 from evojax_robust.core.strategy.state import State
 from evojax_robust.engine.device import records, trial
 from evojax_robust.engine.minimize import Result
@@ -50,11 +51,12 @@ def calls():
     found = {name: signature(value) for name, value in exported().items()}
     del found["analysis.Table"]  # returned, never built by users
     for name, kind in (exported() | {"random": Draws, "space": SearchSpace}).items():
-        is_strategy = name in (*STRATEGIES, "interop.Evosax", "Strategy")
+        is_strategy = name in (*STRATEGIES, "interop.Evosax", "Strategy", "Wrapper")
         for attribute, member in inspect.getmembers(kind) if inspect.isclass(kind) else ():
             if inspect.isfunction(member) and not attribute.startswith("_"):
                 key = f"{'strategy' if is_strategy else name}.{attribute}"
-                assert found.setdefault(key, signature(member)) == signature(member)
+                own = signature(member).replace("context=None", "context")
+                assert found.setdefault(key, own) == own
     return found
 
 

@@ -8,7 +8,8 @@ from evojax_robust.core.basics import devices
 from evojax_robust.core.tracing import conversions
 from evojax_robust.engine.device.jit_cache import JITTED
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 def one_run(function: Callable[P, T]) -> Callable[P, T]:

@@ -258,7 +258,8 @@ class _Prepared(Evosax):
 @parts.shown.register
 def _shown(prepared: _Prepared) -> Evosax:
     given = {field.name: getattr(prepared, field.name) for field in dataclasses.fields(Evosax)}
-    return Evosax(**given | {"params": dict(prepared.params) | prepared.floats})
+    given["params"] = dict(prepared.params) | prepared.floats
+    return Evosax(**given)
 
 
 @grid.hyperparameters.register

@@ -15,8 +15,8 @@ from evojax_robust.core.basics import checks, memory
 from evojax_robust.core.spaces.bounds import Box, as_box
 from evojax_robust.core.spaces.variables import Choice, Integer, Real
 from evojax_robust.core.strategy.base import Strategy
+from evojax_robust.core.strategy.wrapper import Wrapper
 from evojax_robust.problems.problem import Problem
-from evojax_robust.strategies.wrappers.base import Wrapper
 from evojax_robust.studies import source
 
 RUN_KEYS = (

@@ -12,7 +12,7 @@ import pytest
 from scipy.optimize import least_squares, rosen
 
 import evojax_robust as er
-from evojax_robust.core.strategy.state import Facts
+from evojax_robust.core.strategy import parts
 from evojax_robust.engine import defaults
 from evojax_robust.engine.device import compilation, programs
 from evojax_robust.engine.spec.jobs import Job
@@ -20,6 +20,7 @@ from evojax_robust.engine.spec.problems import TracedProblem
 from evojax_robust.engine.spec.settings import Settings
 from evojax_robust.engine.storage import configuration
 from evojax_robust.strategies.portfolio import choice
+from tests.tasks import task
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 PLUS = er.RES(mutation="gaussian", selection="plus")
@@ -28,14 +29,14 @@ pytestmark = pytest.mark.usefixtures("quick_engine")
 
 
 def shares(dim, bounded=True, **facts):
-    chosen = choice.strategy_for(dim, bounded, Facts(**facts), None)
+    chosen = choice.strategy_for(task(dim, bounded, **facts), None)
     return {type(s).__name__: w for s, w in zip(chosen.strategies, chosen.shares, strict=True)}
 
 
 def test_the_choice():
     assert list(shares(10, evaluations=20_000)) == ["AxisSearch", "QuasiNewton", "CMAES"]
     assert list(shares(10, False, evaluations=1000)) == ["QuasiNewton", "Surrogate"]
-    assert list(shares(10, False, evaluations=1000, traced=True)) == ["QuasiNewton", "CMAES"]
+    assert list(shares(10, False, evaluations=1000, costly=False)) == ["QuasiNewton", "CMAES"]
     assert list(shares(10, evaluations=1000, penalised=True)) == ["CMAES"]
     assert list(shares(5000, evaluations=10**6)) == ["QuasiNewton", "SepCMAES"]
     assert list(shares(10**6, evaluations=10**4)) == ["SepCMAES"]
@@ -74,7 +75,10 @@ def test_a_surrogate_needs_at_most_20_coordinates_and_500_evaluations_for_each()
 
 def chosen(problem, **options):
     settings = Settings.checked(**options)
-    return Job(er.Auto(), TracedProblem.checked(problem, settings), settings.budget).fitted._shown()
+    return parts.mapped(
+        parts.shown,
+        Job(er.Auto(), TracedProblem.checked(problem, settings), settings.budget).fitted,
+    )
 
 
 def test_an_ask_has_200_rows_only_if_jax_evaluates_and_generations_count():
@@ -93,7 +97,7 @@ def test_under_noise_the_population_is_near_half_the_root_of_the_budget(evaluati
 
 @pytest.mark.parametrize("evaluations", [300, 30_000, 10**7])
 def test_no_share_jumps_between_neighbouring_sizes(evaluations):
-    each = [shares(dim, evaluations=evaluations, traced=True) for dim in range(19, 1100)]
+    each = [shares(dim, evaluations=evaluations, costly=False) for dim in range(19, 1100)]
     for name in "AxisSearch", "QuasiNewton", "SepCMAES", "CMAES":
         assert np.abs(np.diff([own.get(name, 0) for own in each])).max() < 0.1
 
@@ -114,7 +118,7 @@ def test_fixed_coordinates_change_nothing_and_rugged_axes_are_searched():
     options = {"evaluations": 2000, "jit": False, "record": "step_sizes"}
     result = er.minimize(rastrigin, bounds=[(7, 7)] * 300 + [(-5, 5)] * 3, **options)
     assert result.history["best_so_far"][result.history["evaluations"] < 500].min() < 1e-10
-    assert result.strategy == choice.strategy_for(3, True, Facts(evaluations=2000), None)
+    assert result.strategy == choice.strategy_for(task(3, evaluations=2000), None)
     np.testing.assert_array_equal(result.population.x[:, :300], 7)
     np.testing.assert_array_equal(result.history["step_sizes"][..., :300], 0)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import evojax_robust as er
-from evojax_robust.core.strategy.state import Traits
+from evojax_robust.protocol import First, Proposal, Traits
 
 pytestmark = pytest.mark.usefixtures("quick_engine")
 
@@ -14,20 +14,17 @@ pytestmark = pytest.mark.usefixtures("quick_engine")
 class Uneven(er.Strategy):
     """Always asks for 0, 1 and 2: never, once, and as often as there have been generations."""
 
-    def _init(self, random, space, start):
-        return jnp.arange(3, dtype=space.layout.dtype)[:, None], jnp.zeros(3, space.layout.dtype)
+    def start(self, context):
+        return First(jnp.arange(3.0)[:, None], None)
 
-    def _traits(self):
+    def traits(self):
         return Traits(repeats=True)
 
-    def _ask(self, state):
-        return state.replace(repeats=jnp.array([0, 1, 1 + state.generation], jnp.int32))
+    def propose(self, own, context):
+        return Proposal(context.points, jnp.array([0, 1, 1 + context.generation])), own
 
-    def _tell(self, state, told):
-        return told.cost
-
-    def _members(self, state):
-        return state.asked, state.search
+    def update(self, own, context):
+        return own
 
 
 @pytest.mark.parametrize("jit", [True, False])

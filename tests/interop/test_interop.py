@@ -34,7 +34,9 @@ def test_evosax_makes_the_update_that_it_would_alone():
     alone = CMA_ES(8, jnp.zeros(3))
     params = alone.default_params.replace(c_mean=0.5)
     expected, _ = alone.tell(KEY, x, x[:, 0], state.search.inner, params)
-    np.testing.assert_allclose(strategy._centre(strategy.tell(state, x[:, 0])), expected.mean, 1e-6)
+    np.testing.assert_allclose(
+        er.protocol.centre(strategy, strategy.tell(state, x[:, 0])).point, expected.mean, 1e-6
+    )
 
 
 @pytest.mark.filterwarnings("ignore:optax.global_norm is deprecated")  # in evosax's PGPE

@@ -132,4 +132,4 @@ def test_the_recommended_count_is_a_whole_number():
     members = er.Population(np.float32([[0.1, 2], [0.2, 3], [0.6, 3]]), np.zeros(3))
     state = strategy.init(KEY, members, bounds=[(0, 1), (1, 9)])
     np.testing.assert_allclose(strategy.recommend(state), [0.3, 3], rtol=1e-6)
-    assert strategy._reports(state)["count"] == pytest.approx(8 / 3)
+    assert er.protocol.records(strategy, state)["count"] == pytest.approx(8 / 3)

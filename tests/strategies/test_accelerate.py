@@ -25,7 +25,7 @@ def test_the_estimate_is_evaluated_next_and_replaces_the_worst(vectors):
     assert state.repeats[6] == 1
     for value, enters in (4.5, True), (5.5, False):
         fitness[6] = value
-        members, costs = strategy._members(strategy.tell(state, fitness))
+        members, costs = er.protocol.members(strategy, strategy.tell(state, fitness))[:2]
         np.testing.assert_array_equal(members, [*x[:5], asked[6] if enters else x[5]])
         np.testing.assert_array_equal(costs, [*cost[:5], min(value, 5)])
 

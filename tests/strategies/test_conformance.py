@@ -116,7 +116,7 @@ def real_rows(result):
 
 def deviation(name):
     """The deviation of the errors that a strategy adds to its points, in units of SCALE."""
-    return STRATEGIES[name].sigma if STRATEGIES[name]._traits().adds_noise else 0
+    return STRATEGIES[name].sigma if STRATEGIES[name].traits().adds_noise else 0
 
 
 def blur(name):
@@ -134,7 +134,7 @@ def solve(name, x0=None, changes=(), **options):
     result = er.minimize(landscape, x0, bounds=bounds, strategy=strategy, **options)
     lower, upper = np.array(bounds, float).T
     proposed = real_rows(result)
-    assert STRATEGIES[name]._traits().repeats or np.nanmax(result.history["repeats"]) == 1
+    assert STRATEGIES[name].traits().repeats or np.nanmax(result.history["repeats"]) == 1
     assert np.all((proposed >= lower) & (proposed <= upper) & np.isfinite(proposed))
     assert result.evaluations <= options["evaluations"]
     return result

@@ -172,7 +172,7 @@ def test_selection_and_adaptation_agree_with_numpy(adaptation):
         np.testing.assert_array_equal(search.archive.points[: search.archive.size], archived)
         for name in means:
             np.testing.assert_allclose(getattr(search, name).means, means[name], rtol=1e-5)
-    reports = strategy._reports(state)
+    reports = er.protocol.records(strategy, state)
     for name, record in zip(means, ("scale_factor", "crossover_rate", "archive_rate"), strict=True):
         assert reports[f"mean_{record}"] == pytest.approx(means[name].mean(), rel=1e-5)
 

@@ -7,8 +7,8 @@ import pytest
 import scipy.stats
 
 import evojax_robust as er
-from evojax_robust.core.strategy.state import Facts
 from evojax_robust.strategies.portfolio import choice
+from tests.tasks import task
 
 pytestmark = pytest.mark.usefixtures("quick_engine")
 
@@ -118,7 +118,7 @@ def test_quasi_newton_crosses_a_wide_range_of_integers_in_few_steps():
 
 def test_differential_evolution_joins_the_default_if_the_budget_allows():
     def members(**facts):
-        return [type(s) for s in choice.strategy_for(10, True, Facts(**facts), None).strategies]
+        return [type(s) for s in choice.strategy_for(task(10, **facts), None).strategies]
 
     assert er.DE in members(discrete=True, evaluations=20_000)
     assert er.DE not in members(discrete=True, evaluations=500) + members(evaluations=20_000)

@@ -302,9 +302,9 @@ def test_the_deviations_at_which_a_search_stops(first, now, mean, expected):
     state = strategy.init(jax.random.key(0), np.full(2, mean, np.float32))
     learner = state.search.learner
     learner = learner._replace(normal=learner.normal._replace(scale=np.float32(now)))
-    code = jax.jit(er.SepCMAES._stop)(
+    code = er.protocol.verdict(
         strategy, state.replace(search=state.search._replace(learner=learner))
-    )
+    ).status
     assert status.NAMES[code] == expected
 
 

@@ -181,7 +181,7 @@ def test_perturb_leaves_the_genotype_and_draws_again_for_each_repeat():
         errors.append(x["b"] - genotype[:, 1])
         state = strategy.tell(state, np.full(500, value))
     np.testing.assert_allclose(np.cov(errors), 1e-4 * np.eye(3), atol=2e-5)
-    members, cost = strategy._members(state)
+    members, cost = er.protocol.members(strategy, state)[:2]
     np.testing.assert_array_equal(members, genotype)
     np.testing.assert_allclose(cost, 3)
 
@@ -192,7 +192,7 @@ def test_perturb_averages_the_feasible_observations_and_hands_on_their_share():
     for values, feasible in ([0, 4, 3], [1, 1, 1]), ([0, -9, 3], [0, 0, 1]), ([0, 1, 3], [0, 1, 1]):
         x, state = strategy.ask(state)
         state = strategy.tell(state, values, feasible)
-    member, cost = strategy._members(state)
+    member, cost = er.protocol.members(strategy, state)[:2]
     assert (member, cost) == (x[1], 2.5)
 
 

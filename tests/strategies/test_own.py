@@ -33,19 +33,19 @@ Swarm = defined(SOURCE)["Swarm"]
 class Flock(Swarm):
     """With every optional method."""
 
-    def members(self, own):
+    def members(self, own, context):
         return own["best"], own["cost"]
 
-    def with_members(self, own, points, cost):
+    def with_members(self, own, points, cost, context):
         return own | {"best": points, "cost": cost}
 
-    def centre(self, own):
+    def centre(self, own, context):
         return own["best"][0]
 
-    def converged(self, own):
+    def converged(self, own, context):
         return jnp.ptp(own["best"], axis=0).max() < 1e-3
 
-    def records(self, own):
+    def records(self, own, context):
         return {"velocity": own["velocity"], "step_size": jnp.abs(own["velocity"]).max()}
 
 
@@ -82,6 +82,48 @@ def test_the_tutorial_is_short_and_its_swarm_follows_the_equations():
     assert 0 < share.min() < 0.1 < 1.4 < share.max() < 1.5
     np.testing.assert_allclose(result.x, 1, atol=1e-3)
     assert result.evaluations == 4000
+
+
+def test_the_short_form_of_the_methods_searches_alike():
+    short = defined((Path(__file__).parents[1] / "fixtures/short_swarm.py").read_text())["Swarm"]
+
+    class Older(short):
+        """It uses the names of later methods for its own ends, and calls the base's defaults."""
+
+        traits: int = er.static(3)
+
+        def configure(self, anything):
+            raise AssertionError
+
+        def records(self, own):
+            return er.Strategy.records(self, own) | super().records(own)
+
+    found = [solve(kind(), record="speed", generations=9).history for kind in (Swarm, Older)]
+    np.testing.assert_array_equal(found[0]["speed"], found[1]["speed"])
+    with pytest.raises(TypeError, match=r"must take \(self, context\), as in DE"):
+        solve(type("Mixed", (er.DE,), {"start": short.start})())
+
+
+def test_propose_is_traced_only_for_the_first_and_the_lasting_shapes():
+    calls = []
+
+    class Counted(Swarm):
+        def propose(self, own, context):
+            calls.append(own["velocity"].shape)
+            return super().propose(own, context)
+
+    solve(Counted(), generations=3)
+    assert calls == [(), (), (40, 3), (40, 3)]  # each twice, to see that it does not change
+
+
+def test_a_global_that_changes_between_ask_and_tell_is_seen():
+    names = defined(SOURCE.replace("self.pull", "CONFIG.pull"))
+    names["CONFIG"] = config = type("Config", (), {"__slots__": ["pull"]})()
+    strategy, config.pull = names["Swarm"](), 1.5
+    first, state = strategy.ask(strategy.init(jax.random.key(0), bounds=BOX))
+    for config.pull in 1.5, 0, 1.5:
+        second = strategy.ask(strategy.tell(state, jax.vmap(sphere)(first)))[0]
+        assert np.any(first != second) == bool(config.pull)
 
 
 def test_it_starts_where_our_strategies_do_and_evaluates_x0():
@@ -253,7 +295,12 @@ def test_a_study_names_it_and_the_report_is_a_call(tmp_path, monkeypatch):
         ("1.5", "1.5\n    members: int = 3", TypeError, "would hide the method members"),
         ("def update", "def tell", TypeError, "Swarm defines tell"),
         ("def update", "def updat", TypeError, "Swarm lacks the method update"),
-        ("(er.Strategy)", "(er.DE)", TypeError, "never be called, since DE does not use it"),
+        (
+            "def update(self, own, context)",
+            "def update(self, own)",
+            TypeError,
+            r"take \(self, own, context\)",
+        ),
         ('"velocity"], own', '"velocity"]', TypeError, "must end with `return points, own`"),
         ('return own["x"] +', 'return own["x"][0] +', ValueError, r"here \(rows, 3\)"),
         ('"best": best, ', "", ValueError, "Swarm.update must return a state with the parts"),
@@ -290,10 +337,14 @@ def test_check_strategy_passes_others(strategy):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("best = jnp", "cost = -cost\n        best = jnp", "on a sphere: its last proposals are"),
         (
-            "space.sample(random, ",
-            "space.upper * jnp.ones((1, 1)).repeat(axis=0, repeats=",
+            "best = jnp",
+            "context = context.with_cost(-context.cost)\n        best = jnp",
+            "on a sphere: its last proposals are",
+        ),
+        (
+            "context.sample(",
+            "context.space.upper * jnp.ones((1, 1)).repeat(axis=0, repeats=",
             "bounds",
         ),
         ("best = jnp", "__import__('jax').debug.callback(abs, 1); best = jnp", "calls back"),

@@ -1,6 +1,7 @@
 """When a search counts as over, and what `Restart` does then."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -38,9 +39,14 @@ def test_the_population_doubles_and_a_generation_then_takes_several_asks():
     ids=lambda value: type(value).__name__ if isinstance(value, er.Strategy) else value,
 )
 def test_which_populations_have_doubled_twice_in_the_third_run(strategy, size):
-    third = er.Restart(strategy)._at(2)
-    reports = jax.jit(lambda: third._reports(third.init(KEY, np.zeros(2, np.float32))))()
-    assert reports["population_size"] == size
+    restart = er.Restart(strategy)
+
+    @jax.jit
+    def third_run():
+        own = restart.init(KEY, np.zeros(2, np.float32)).search._replace(restarts=jnp.int32(1))
+        return er.protocol.records(strategy, restart._next_run(np.uint32(0), own).inner)
+
+    assert third_run()["population_size"] == size
 
 
 def generations_until_stopped(fitness_at):

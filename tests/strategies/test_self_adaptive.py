@@ -159,7 +159,9 @@ def test_selection(selection, expected):
     @jax.jit
     def survivors():
         state = strategy.init(jax.random.key(0), er.Population(np.eye(2), np.array([3.0, 1.0])))
-        return strategy._members(strategy.tell(strategy.ask(state)[1], np.array([4, 2, np.nan])))
+        return er.protocol.members(
+            strategy, strategy.tell(strategy.ask(state)[1], np.array([4, 2, np.nan]))
+        )[:2]
 
     x, cost = survivors()
     if selection != "comma":
@@ -173,7 +175,9 @@ def test_in_ep_each_parent_has_one_child_which_wins_a_tie():
     children, state = strategy.ask(strategy.init(jax.random.key(0), er.Population(x, np.zeros(6))))
     np.testing.assert_array_equal(np.round(children), x)
     assert np.all(children != x)
-    np.testing.assert_array_equal(strategy._members(strategy.tell(state, np.zeros(6)))[0], children)
+    np.testing.assert_array_equal(
+        er.protocol.members(strategy, strategy.tell(state, np.zeros(6)))[0], children
+    )
 
 
 def test_tournament_agrees_with_numpy():
@@ -243,11 +247,15 @@ def test_default_steps_come_from_the_box_or_else_from_x0():
     """A tenth of the width; where open, a tenth of max(|x0|, 1) that may grow a thousandfold."""
     strategy, bounds = er.OnePlusOne(), [(-20, 20), (None, None), (None, None)]
     state = strategy.init(jax.random.key(0), [0.0, 0.5, -30], bounds=bounds)
-    np.testing.assert_allclose(strategy._reports(state)["step_sizes"], [[4, 0.1, 3]], rtol=1e-6)
+    np.testing.assert_allclose(
+        er.protocol.records(strategy, state)["step_sizes"], [[4, 0.1, 3]], rtol=1e-6
+    )
     state = strategy.init(jax.random.key(0), [0.0, 0.5, -30], bounds=[(None, None)] * 3)
     for _ in range(30):  # on a plateau the steps grow
         state = strategy.tell(strategy.ask(state)[1], [0.0])
-    np.testing.assert_allclose(strategy._reports(state)["step_sizes"], [[100, 100, 3000]], 1e-6)
+    np.testing.assert_allclose(
+        er.protocol.records(strategy, state)["step_sizes"], [[100, 100, 3000]], 1e-6
+    )
 
 
 def test_nothing_underflows(usual_engine):

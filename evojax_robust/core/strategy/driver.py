@@ -121,7 +121,10 @@ def _first_state(strategy: Any, context: Context, started: Any) -> State[Any]:
     name = type(strategy).__name__
     for _ in range(_MOST_WIDENINGS):
         points, asked, told = jax.eval_shape(lambda *a: generation(*a), first, own)
-        if jax.tree.structure(points) != jax.tree.structure(first) or points.shape != first.shape:
+        if (
+            isinstance(first, lazy.LazyPopulation) > isinstance(points, lazy.LazyPopulation)
+            or points.shape != first.shape
+        ):
             first = jnp.resize(lazy.formed(space, first), points.shape)
         wider = guards.widened(f"{name}.propose", own, asked)
         wider, own = own, guards.widened(f"{name}.update", wider, told)

@@ -68,7 +68,7 @@ class SearchSpace:
 
 def of(strategy: Any) -> Overrides:
     """Those of a strategy's class as it is now, since a method may have been assigned to it."""
-    kind = type(strategy)
+    kind: Any = type(strategy)
     outside = [vars(ancestor) for ancestor in kind.__mro__ if not _is_ours(ancestor)]
     found = (item for names in reversed(outside) for item in names.items() if item[0] in METHODS)
     return _resolved(kind, tuple(item for item in found if _is_method(item[1])))
@@ -80,7 +80,7 @@ def _resolved(kind: type, written: tuple[tuple[str, Any], ...]) -> Overrides:
     inherited = {name: next(names[name] for names in ours if name in names) for name in METHODS}
     methods = {name: _unbound(method) for name, method in written}
     is_short = "start" in methods and _has_short_form("start", methods["start"])
-    users = {}
+    users: dict[str, Callable[..., Any]] = {}
     for name, method in methods.items():
         wanted = METHODS[name]
         if _has_short_form(name, method):

@@ -32,7 +32,7 @@ def function_field(trace: Callable[[str, Any, FunctionTracer], Any], **options: 
     return dataclasses.field(default=default, metadata={"trace": trace, "static": True} | options)
 
 
-def replaced(strategy: T, **changes: Any) -> T:
+def replaced(strategy: T, /, **changes: Any) -> T:
     """As `dataclasses.replace`, but without validation, since the values may be traced."""
     other = copy.copy(strategy)
     vars(other).update(changes)

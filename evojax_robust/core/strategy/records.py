@@ -157,7 +157,7 @@ class Verdict(NamedTuple):
     """
 
     status: Any = None
-    settled: ArrayLike = True
+    settled: Any = True
     lower_bound: ArrayLike = -math.inf
     warnings: dict[str, Array] = {}  # noqa: RUF012
 

@@ -24,7 +24,7 @@ _MOST_OBJECTS = 500
 _TRUSTED = {"evojax_robust", "jax", "jaxlib", "numpy", "optax", "evosax", *sys.stdlib_module_names}
 
 _SCALAR = numbers.Number | np.generic | str | bytes | os.PathLike | None
-JITTED = type(jax.jit(abs))
+JITTED: Any = type(jax.jit(abs))
 
 
 def runs_user_code(function: Any) -> bool:

@@ -59,7 +59,8 @@ def structure(jaxpr: Jaxpr) -> Hashable:
 
 def _setting(value: Any) -> Any:
     if isinstance(value, ClosedJaxpr | Jaxpr):
-        return structure(getattr(value, "jaxpr", value))
+        inner: Any = getattr(value, "jaxpr", value)
+        return structure(inner)
     return tuple(map(_setting, value)) if type(value) in (tuple, list) else value
 
 

@@ -85,7 +85,7 @@ def _traced(strategy: Strategy[Any], problem: TracedProblem) -> Strategy[Any]:
 def _course(strategy: Strategy[Any], context: Context, share: Any) -> None:
     """Make every kind of call that a trial makes. `share` is None without feasible flags."""
     state = driver.ask(strategy, driver.start(strategy, context))
-    ones = np.ones(len(state.asked), state.best.dtype)
+    ones: Any = np.ones(len(state.asked), state.best.dtype)
     driver.admits(strategy, state, None)
     state = driver.tell(strategy, state, ones, None if share is None else ones)
     for final in False, True:

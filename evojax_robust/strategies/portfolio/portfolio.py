@@ -141,7 +141,7 @@ class Portfolio(Strategy[PortfolioState]):
             tuple(shapes),
             is_leaf=lambda node: isinstance(node, Space),
         )
-        size = max(len(context.points) for state in inner)
+        size = max(len(state.asked) for state in inner)
         given = start.points if start.cost is None or start.points is None else x[None]
         pending = _dealt(x[None] if given is None else given, 0, size)
         turns, latest = Turns.start(len(inner), x.dtype), Scored.unscored(pending.points)
