@@ -52,7 +52,7 @@ def test_the_choice():
     ],
 )
 def test_a_share_falls_to_nothing_between_two_budgets(name, dim, whole, none, share):
-    facts = {"traced": True, "discrete": name == "DE"}
+    facts = {"costly": False, "discrete": name == "DE"}
     budgets = 2 * whole, whole, round((whole * none) ** 0.5), none
     found = [shares(dim, evaluations=budget, **facts).get(name, 0) for budget in budgets]
     assert found == [share, share, share / 2, 0]

@@ -162,21 +162,30 @@ def test_a_plain_objective_may_be_mended_at_the_cost_of_one_call_but_not_renamed
         er.minimize(names[name], bounds=BOX, **options)
         return len(calls)
 
-    assert [run("x[0]"), run("x[0]"), run("x[0] if len(x) else 0")] == [8, 0, 1]
+    assert [run("x[0]"), run("x[0]"), run("x[0] if len(x) else 0")] == [8, 1, 1]
     with pytest.raises(ValueError, match="was '.*objective', and is now '.*another'"):
         run("x[0]", name="another")
 
 
-def test_a_noisy_plain_objective_that_reads_another_value_gets_a_warning(tmp_path):
+def test_a_noisy_plain_objective_cannot_be_compared_and_gets_a_warning(tmp_path):
     def run(shift):
         random = np.random.default_rng(shift)
         options = {"strategy": er.DE(4), "generations": 2, "jit": False, "checkpoint": tmp_path}
         er.minimize(lambda x: x[0] + shift + random.normal(), bounds=BOX, **options)
 
     run(1)
-    run(1)
-    with pytest.warns(RuntimeWarning, match=r"objective may have changed.*\(shift\)"):
+    with pytest.warns(RuntimeWarning, match="objective may have changed"):
         run(2)
+
+
+def test_a_plain_objective_is_compared_however_its_data_are_held(tmp_path):
+    config = type("Config", (), {"__slots__": ["shift"]})()
+    options = {"strategy": er.DE(4), "generations": 2, "jit": False, "checkpoint": tmp_path}
+    config.shift = 1.0
+    er.minimize(lambda x: x[0] + config.shift, bounds=BOX, **options)
+    config.shift = 2.0
+    with pytest.raises(ValueError, match="value at a stored point"):
+        er.minimize(lambda x: x[0] + config.shift, bounds=BOX, **options)
 
 
 def test_equal_objectives_in_other_boxes_each_keep_their_own_values(tmp_path):

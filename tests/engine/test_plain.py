@@ -89,7 +89,7 @@ def test_an_error_keeps_its_traceback_and_a_checkpoint(tmp_path, expected):
     np.testing.assert_array_equal(
         er.minimize(fragile, checkpoint=tmp_path, **OPTIONS).x, expected.x
     )
-    assert len(calls) == 120 + 5
+    assert len(calls) == 120 + 5 + 1  # the generation that was lost, and the check on resuming
 
 
 def test_a_generation_is_one_call_into_jax(monkeypatch):

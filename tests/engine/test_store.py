@@ -264,12 +264,12 @@ def test_store_version_1_opens_and_goes_on(tmp_path):
         resumed = sweep(folder)
     assert len(caught) == 1
     for copy in folder, folder / "pieces":  # so that the first release refuses it
-        assert json.loads((copy / "store.json").read_text())["format_version"] == 2
+        assert json.loads((copy / "store.json").read_text())["format_version"] == 3
     xr.testing.assert_equal(resumed["fun"].where(ended), stored["fun"])
     xr.testing.assert_allclose(resumed, sweep(), rtol=1e-4)
 
-    (folder / "store.json").write_text(json.dumps(manifest | {"format_version": 3}))
-    with pytest.raises(ValueError, match="format version 3.*upgrade"):
+    (folder / "store.json").write_text(json.dumps(manifest | {"format_version": 4}))
+    with pytest.raises(ValueError, match="format version 4.*upgrade"):
         sweep(folder)
 
 

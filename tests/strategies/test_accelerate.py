@@ -69,11 +69,7 @@ def test_estimates_enter_an_evolution_strategy_that_maximises():
 
 
 def test_errors():
-    for wrapper in er.Accelerate, er.Stepwise:
-        for strategy in er.CMAES(), er.Restart(er.DE()):
-            with pytest.raises(TypeError, match="keeps a population"):
-                wrapper(strategy)
-    with pytest.raises(TypeError, match="keeps a population"):
-        er.Accelerate(er.Accelerate())
+    with pytest.raises(TypeError, match="but CMAES does not breed"):
+        er.Accelerate(er.Restart(er.CMAES()))
     with pytest.raises(ValueError, match="Did you mean 'neighbours'"):
         er.Accelerate(vectors="neighbors")

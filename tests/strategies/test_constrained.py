@@ -91,7 +91,7 @@ def test_under_noise_the_answer_is_still_feasible():
 
 
 def test_constraints_are_never_ignored():
-    with pytest.raises(ValueError, match="which DE would ignore.*Constrained"):
+    with pytest.raises(ValueError, match="which Restart would ignore.*Constrained"):
         er.minimize(DISC, strategy=er.Restart(er.DE()))
     both = er.Constrained(er.DE(20), lambda x: -x[0])
     np.testing.assert_allclose(er.minimize(DISC, strategy=both).x, [0, -1], atol=1e-3)

@@ -322,9 +322,11 @@ def test_restarts_double_the_population_and_solve_rastrigin():
 
 
 def test_a_gathered_generation_is_one_of_the_larger_population(x64):
-    grown, whole = er.Restart(er.CMAES(4))._at(1), er.CMAES(8)
+    grown, whole = er.CMAES(4), er.CMAES(8)
     bounds = [(-2, 3)] * N  # near enough for the boundary penalty to count
-    state, parts = grown.init(jax.random.key(0), START, bounds=bounds), []
+    first = grown.init(jax.random.key(0), START, bounds=bounds)
+    context = er.protocol.Context(first.space, first.random, first.best[None], level=1, doublings=5)
+    state, parts = er.protocol.start(grown, context), []
     for _ in range(2):
         x, state = grown.ask(state)
         parts.append((state.search.z, valley(np.asarray(x))))

@@ -4,6 +4,10 @@ On CPU it would fuse a whole generation's arithmetic into one loop nest. A gathe
 loop stops it from being vectorised, and a short inner axis (30 coordinates) leaves much of it to
 scalar remainders. These helpers keep heavy arithmetic in flat loops of its own and gathers in
 theirs. On an accelerator they do the opposite, and take the form that fuses most.
+
+XLA can compile a whole loop as one kernel if it has no scatter or sort. That does not pay: without
+the scatters here, `DE` and `SNES` take 1.0 to 1.7 times as long in 5 dimensions, and 2.4 to 7.6
+times in 30, on JAX 0.10 and 0.12.
 """
 
 from collections.abc import Callable

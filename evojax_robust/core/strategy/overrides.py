@@ -6,6 +6,7 @@ the other four names, so they may use those for something else.
 
 import functools
 import inspect
+import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -147,7 +148,11 @@ def _is_search(inherited: dict[str, Any]) -> bool:
 
 
 def _is_ours(kind: type) -> bool:
-    return kind.__module__.startswith("evojax_robust.")
+    """Whether a module of this package defines it; a docstring's example does not count."""
+    module = kind.__module__
+    return (
+        module.startswith("evojax_robust.") and vars(sys.modules[module]).get(kind.__name__) is kind
+    )
 
 
 def _is_method(value: Any) -> bool:
