@@ -104,6 +104,54 @@ def test_ask_and_tell_read_a_schedule_as_it_is_now():
     assert deviation(state)[0] == pytest.approx(0.01, rel=0.2)
 
 
+def test_tell_sees_a_change_in_a_constraint_however_its_data_are_held():
+    config = type("Config", (), {"__slots__": ["excess"]})()
+    strategy = er.Constrained(er.OnePlusOne(), lambda x: config.excess + 0 * x[0])
+    config.excess = -1.0
+    state = strategy.init(jax.random.key(0), jnp.zeros(1))
+    for config.excess in 1.0, -1.0:
+        told = strategy.tell(strategy.ask(state)[1], np.zeros(1))
+        assert np.isfinite(told.best_fitness) == (config.excess < 0)
+
+
+def test_a_callback_does_not_hide_numpys_noise():
+    def objective(x):
+        jax.debug.callback(lambda _: None, x)
+        return tilt(x) + np.random.default_rng().normal()
+
+    with pytest.raises(ValueError, match="changes from call to call"):
+        er.minimize(objective, **SMALL)
+
+
+def test_programs_that_call_other_python_are_not_equal():
+    def calling(function):
+        return Traced(lambda x: jax.pure_callback(function, x, x), [(np.ones(2, np.float32),)])
+
+    assert calling(np.sin) == calling(np.sin) != calling(np.cos)
+
+
+def test_programs_that_differ_only_in_a_setting_or_their_wiring_are_not_equal():
+    example = [(np.ones((2, 2), np.float32),) * 2]
+    functions = (
+        (lambda a, b: (a - b).sum(0)),
+        (lambda a, b: (a - b).sum(1)),
+        lambda a, b: (b - a).sum(0),
+    )
+    assert len({Traced(function, example) for function in functions * 2}) == 3
+
+
+def test_a_constraints_parameters_are_checked():
+    options = SMALL | {"objective": lambda x, shift: tilt(x) + shift, "args": (4.0,)}
+    with pytest.warns(RuntimeWarning, match="default value of a function's parameter 'most'"):
+        er.minimize(
+            **options | {"strategy": er.Constrained(er.OnePlusOne(), lambda x, most=1: x[0] - most)}
+        )
+    with pytest.raises(TypeError, match="inequality must take one solution"):
+        er.minimize(
+            tilt, **SMALL | {"strategy": er.Constrained(er.OnePlusOne(), lambda x, key: x[0])}
+        )
+
+
 def test_a_constraint_may_close_over_a_traced_value():
     def run(least):
         strategy = er.Constrained(er.DE(8), inequality=lambda x: least - x[0])

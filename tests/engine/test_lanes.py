@@ -225,6 +225,7 @@ def test_on_an_accelerator_states_must_fit_the_device_and_records_the_host(monke
     room(device=1e6, host=1e12)
     assert 200 < tiling.most_lanes(group) < 1e6 / group.state_bytes
     room(device=1e12, host=1e7)
+    (group,) = groups(trials=1000, generations=10_000)  # a group asks the device only once
     assert 1 < tiling.most_lanes(group) < 1e7 / (10_000 * 24)
     with pytest.raises(ValueError, match="The records need"):
         sweep(trials=1000, generations=10_000, thin=1, target=None)

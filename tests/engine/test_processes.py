@@ -22,7 +22,7 @@ generations = 600
 thin = 10
 record = { step_size = "all", survivors = [3, 500] }
 problems = ["rastrigin"]
-strategies.RES = { parents = 2, offspring = 6 }
+strategies.OnePlusOne = {}
 grid.min_step = [1e-2, 1e-3]
 """
 
@@ -42,7 +42,7 @@ COMMAND = PRELUDE + "app()"
 LIVES = (
     PRELUDE
     + """
-import os
+import os, h5netcdf, xarray
 while sys.stdin.readline():
     if not (child := os.fork()):
         keep, first = store.Store.keep, [f"running {os.getpid()}\\n".encode()]

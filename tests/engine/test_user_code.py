@@ -36,6 +36,17 @@ def test_a_loss_over_numpy_data_works_in_both_precisions(called_before, jit):
     assert own(jnp.ones(2)).dtype == np.float32
 
 
+@pytest.mark.parametrize("jit", [True, False])
+def test_so_does_a_jitted_loss(jit, monkeypatch):
+    data = np.array([[1 + 1e-12, 0.0], [0.0, 1 / 3]])
+    loss = jax.jit(lambda w: jnp.sum(jnp.dot(data, w)))
+    monkeypatch.delattr(jax, "clear_caches")  # only its own cache need be cleared
+    for _ in range(2):
+        assert loss(jnp.ones(2)).dtype == jnp.dot(data, jnp.ones(2)).dtype == np.float32
+        found = er.minimize(loss, bounds=BOX, jit=jit, **SMALL)
+        assert found.fun == pytest.approx(np.sum(data @ found.x), rel=1e-14)
+
+
 def test_a_constraint_over_numpy_data_works_afterwards():
     matrix = np.eye(2)
 

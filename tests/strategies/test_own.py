@@ -303,7 +303,7 @@ def test_a_study_names_it_and_the_report_is_a_call(tmp_path, monkeypatch):
         ),
         ('"velocity"], own', '"velocity"]', TypeError, "must end with `return points, own`"),
         ('return own["x"] +', 'return own["x"][0] +', ValueError, r"here \(rows, 3\)"),
-        ('"best": best, ', "", ValueError, "Swarm.update must return a state with the parts"),
+        ('"best": best, ', "", ValueError, r"Swarm.update .* differ in own\['best'\]"),
         ('"x": points', '"x": points[:1]', ValueError, r"changes the shape of own\['x'\]"),
         ("0.0", "'none'", TypeError, r"own\['velocity'\] is 'none'"),
         ("self.pull", "__import__('random').random()", TypeError, "something else each time"),

@@ -106,7 +106,7 @@ def test_the_tutorials_other_recipes():
 
         def update(self, own, context):
             penalty = jnp.sum(context.points**2, axis=1)
-            own = super().update(own, context.replace(value=context.value + penalty))
+            own = super().update(own, context.replace(cost=context.cost + penalty))
             new = super().start(context.restart(jnp.full(2, -4.0)))
             return jax.lax.cond(context.generation == 2, lambda: new, lambda: own)
 
@@ -115,7 +115,7 @@ def test_the_tutorials_other_recipes():
                 "mean": super().members(own, context).points.mean()
             }
 
-    result = solve(Homing(er.DE(12)), generations=90, record=["population", "mean"])
+    result = solve(Homing(er.CMAES(12)), generations=90, record=["population", "mean"])
     np.testing.assert_array_equal(result.history["population"][3, 0], -4)
     assert result.history["mean"][-1] == pytest.approx(0.6, abs=1e-3)
 

@@ -101,9 +101,11 @@ SAMPLE = [
 def test_a_sample_finds_the_optimum(outer, inner):
     strategy = WRAPPERS[outer](WRAPPERS[inner](er.DE(20)))
     record = ["survivors", "centre"]
-    result = er.minimize(sphere, bounds=BOX, strategy=strategy, generations=250, record=record)
+    result = er.minimize(
+        sphere, bounds=BOX, strategy=strategy, generations=250, record=record, trials=5
+    )
     np.testing.assert_allclose(
-        result.x, [1 if "Constrained" in (outer, inner) else 2, 2], atol=0.05
+        np.median(result.x, axis=0), [1 if "Constrained" in (outer, inner) else 2, 2], atol=0.05
     )
 
 

@@ -37,8 +37,10 @@ def test_it_spares_most_evaluations_of_a_quadratic_and_loses_nothing_where_it_ca
         options = {"bounds": [(-5, 5)] * 4, "evaluations": 5000, "trials": 3, "jit": False}
         result = er.minimize(objective, strategy=strategy, target=1e-8, **options)
         # Of the eight rows, an ask has a tenth (rounded up), the rest, or all.
-        sizes = set(np.diff(result.history["evaluations"]).ravel()) - {0}
-        assert sizes <= {1, 7, 8}
+        # One call in each trial is repeated, as a test for noise.
+        sizes = np.diff(result.history["evaluations"])
+        assert np.all(np.sum(~np.isin(sizes, [0, 1, 7, 8]), axis=1) <= 1)
+        assert set(sizes.ravel()) <= {0, 1, 2, 7, 8, 9}
         assert np.all(result.status == "target")
         known = np.isfinite(result.population.fitness)
         values = np.apply_along_axis(objective, -1, result.population.x)

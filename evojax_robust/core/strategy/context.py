@@ -135,14 +135,19 @@ class Context:
         return jnp.where(space.is_open[None], space.clip(near), space.anywhere(words))
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with other values in the named fields. It goes on with the same `random`."""
+        """A copy with other values in the named fields. It goes on with the same `random`.
+
+        A new `cost` also becomes the `value` of the feasible rows, which is what wrappers pass on.
+        """
+        if "cost" in changes and "value" not in changes:
+            changes["value"] = jnp.where(self.cost == self.value, changes["cost"], self.value)
         other = dataclasses.replace(self, **changes)
         if not changes.keys() & {"stream", "_purpose"}:
             vars(other)["random"] = self.random
         return other
 
     def with_cost(self, cost: Array) -> Self:
-        """A copy in which the rows have this `cost`, for a wrapper to pass on."""
+        """A copy in which only this `cost` is known of the rows, which may be other rows."""
         violation = None if self.violation is None else ranking.violation_in(cost)
         return self.replace(cost=cost, value=cost, feasible=None, violation=violation)
 

@@ -103,10 +103,14 @@ class Guard:
     def _state(self, own: Any) -> Any:
         structures: list[Any] = [jax.tree.structure(tree) for tree in (self._own, own)]
         if structures[0] != structures[1]:
-            given, returned = (str(s).removeprefix("PyTreeDef")[1:-1] for s in structures)
+            given, returned = (
+                {"own" + jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree)}
+                for tree in (self._own, own)
+            )
+            differing = ", ".join(sorted(given ^ returned)) or "the types of their containers"
             raise ValueError(
-                f"{self._method} must return a state with the parts that start gave it, "
-                f"{given:.200}; got {returned:.200}."
+                f"{self._method} must return a state with the parts that start gave it, but the "
+                f"two differ in {differing:.200}."
             )
         return self._arrays(own)
 

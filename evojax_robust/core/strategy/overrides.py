@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from evojax_robust.core.strategy.context import Context, Draws
+from evojax_robust.core.tracing.arguments import can_take
 
 #: The parameters of each method, after `self`.
 METHODS = {
@@ -94,7 +95,7 @@ def _resolved(kind: type, written: tuple[tuple[str, Any], ...]) -> Overrides:
         elif is_short and name not in _SHORT_LENGTHS:
             if tuple(inspect.signature(method).parameters)[1:] == wanted:
                 users[name] = method
-        elif _takes(method, len(wanted)):
+        elif can_take(method, 1 + len(wanted), follow=True):
             users[name] = method
         else:
             raise TypeError(f"{kind.__name__}.{name} must take ({', '.join(('self', *wanted))}).")
@@ -171,15 +172,7 @@ def _unbound(method: Any) -> Callable[..., Any]:
     return call
 
 
-def _takes(method: Callable[..., Any], count: int) -> bool:
-    try:
-        inspect.signature(method).bind(*[None] * (1 + count))
-    except TypeError:
-        return False
-    return True
-
-
 def _has_short_form(name: str, method: Callable[..., Any]) -> bool:
-    if name not in _SHORT_LENGTHS or not _takes(method, _SHORT_LENGTHS[name]):
+    if name not in _SHORT_LENGTHS or not can_take(method, 1 + _SHORT_LENGTHS[name], True):
         return False
     return "context" not in inspect.signature(method).parameters

@@ -62,7 +62,10 @@ def mapped(change: Callable[[Any], Any], strategy: Any) -> Any:
     def nested(node: Any) -> Any:
         return mapped(change, node) if isinstance(node, Part) else node
 
-    return change(jax.tree.map(nested, strategy, is_leaf=is_nested_in(strategy)))
+    is_nested = is_nested_in(strategy)  # a `Partial` that was rebuilt would equal no other
+    return change(
+        jax.tree.map(nested, strategy, is_leaf=lambda n: is_nested(n) or isinstance(n, Partial))
+    )
 
 
 @functools.singledispatch

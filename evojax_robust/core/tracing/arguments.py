@@ -88,6 +88,18 @@ class Bound:
         return self.function(*arguments, *self.args)
 
 
+def can_take(function: Callable[..., Any], count: int, follow: bool = False) -> bool:
+    """Whether `function` can be called with so many arguments, as far as its signature shows.
+
+    With `follow`, the signature of a decorated function is that of the original.
+    """
+    try:
+        inspect.signature(function, follow_wrapped=follow).bind(*[None] * count)
+    except (TypeError, ValueError) as error:
+        return isinstance(error, ValueError)  # it has no signature
+    return True
+
+
 def is_whole(node: Any) -> bool:
     """An `is_leaf` for `args`. JAX cannot flatten a dict whose keys cannot be sorted."""
     if type(node) in (dict, collections.defaultdict):

@@ -14,6 +14,7 @@ from evojax_robust.core.spaces.space import Space
 from evojax_robust.core.strategy.records import (
     Constraint,
 )
+from evojax_robust.core.tracing import arguments
 from evojax_robust.core.tracing.tracer import FunctionTracer, Recognised
 
 
@@ -37,6 +38,11 @@ def traced(name: str, function: Callable[[Any], Any], tracer: FunctionTracer) ->
     """`function` as a map from a layout and a flat point to a vector."""
     parts = _parts(function)
     takes_args = [tracer.arguments.are_taken_by(part) for part in parts]
+    for part, takes in zip(parts, takes_args, strict=True):
+        if not takes and not arguments.can_take(part, 1):
+            raise TypeError(
+                f"{name} must take one solution, and may take each item of args. It gets no key."
+            )
 
     def flat(layout: Layout, x: Any, *args: Any) -> Any:
         xp, solution = np if isinstance(x, np.ndarray) else jnp, layout.unflatten(x)

@@ -53,8 +53,8 @@ class Restart(Wrapper):
     evaluations.
 
     Args:
-        strategy: Any strategy. Put other wrappers around `Restart`, not inside it, for the
-            population to grow.
+        strategy: Any strategy. The population does not grow through another built-in wrapper, so
+            put those around `Restart`.
         doublings: How often the population may double; later runs keep that size.
     """
 
