@@ -1,7 +1,7 @@
 """The runs whose checkpoints and store, as a release wrote them, are in fixtures/released/.
 
-To add the files of a release, run this file with that release installed, and a new folder as its
-argument. Files that are there already are never written again.
+To add the files of a release, run `python -m tests.released_runs FOLDER [NAMES]` with that release
+installed. Files that are there already are never written again.
 """
 
 import json
@@ -13,6 +13,7 @@ import numpy as np
 import optax
 
 import evojax_robust as er
+from tests.fixtures.short_swarm import Swarm
 
 HALTED_AT, GENERATIONS = 5, 8
 
@@ -46,9 +47,16 @@ CHECKPOINTS = {
     "evosax": (OPEN, "SNES", {}),
 }
 
+#: Those that the first release could not run. fixtures/released/format_2/ has them.
+SINCE_FORMAT_2 = {
+    "own": (BOXED, er.Restart(Swarm(5)), {}),
+    "portfolio": (NOISY, er.Portfolio([er.Auto(4)]), {}),
+    "perturb": (BOXED, er.Perturb(er.Resample(er.Auto(), 2), 0.1), {"generations": 60}),
+}
+
 
 def minimize(name, **more):
-    problem, strategy, options = CHECKPOINTS[name]
+    problem, strategy, options = (CHECKPOINTS | SINCE_FORMAT_2)[name]
     if name == "evosax":
         strategy = er.interop.Evosax(strategy, 8)
     options = {"generations": GENERATIONS, "record": "population"} | options | more
@@ -60,11 +68,11 @@ def sweep(**more):
     return er.sweep(er.DE(6), {"valley": BOXED, "noisy": NOISY}, **options)
 
 
-def write(folder):
+def write(folder, names):
     """The checkpoints, the population that follows in each, and the store."""
     folder.mkdir(parents=True)
     following = {}
-    for name in CHECKPOINTS:
+    for name in names:
         minimize(name, checkpoint=folder / name, callback=lambda r: r.generations == HALTED_AT)
         following[name] = np.nan_to_num(minimize(name).history["population"][HALTED_AT]).tolist()
     (folder / "following.json").write_text(json.dumps(following) + "\n")
@@ -74,4 +82,4 @@ def write(folder):
 
 
 if __name__ == "__main__":
-    write(Path(sys.argv[1]))
+    write(Path(sys.argv[1]), sys.argv[2:] or CHECKPOINTS | SINCE_FORMAT_2)

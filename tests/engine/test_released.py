@@ -23,18 +23,34 @@ pytestmark = [
 ]
 
 
-@pytest.mark.parametrize("family", released_runs.CHECKPOINTS)
-def test_a_trial_in_flight_goes_on(tmp_path, family):
-    folder, seen = shutil.copytree(RELEASED / family, tmp_path / "run"), []
+@pytest.mark.parametrize(
+    ("release", "family"),
+    [
+        *(("0.1.0", family) for family in released_runs.CHECKPOINTS),
+        *(("format_2", family) for family in released_runs.SINCE_FORMAT_2),
+        ("format_3", "own"),
+    ],
+)
+def test_a_trial_in_flight_goes_on(tmp_path, release, family):
+    written = RELEASED.parent / release
+    folder, seen = shutil.copytree(written / family, tmp_path / "run"), []
     (saved,) = (dict(np.load(path)) for path in folder.glob("running/*.npz"))
     result = released_runs.minimize(
         family, checkpoint=folder, callback=lambda so_far: seen.append(so_far.generations)
     )
-    assert seen == list(range(HALTED_AT + 1, GENERATIONS + 1))
+    assert seen == list(range(HALTED_AT + 1, result.generations + 1))
+    assert result.generations >= GENERATIONS
     np.testing.assert_array_equal(result.history["best"][:HALTED_AT], saved["history/best"][0])
-    expected = json.loads((RELEASED / "following.json").read_text())[family]
+    expected = json.loads((written / "following.json").read_text())[family]
     following = np.nan_to_num(result.history["population"][HALTED_AT])
     np.testing.assert_allclose(following, expected, rtol=1e-4, atol=1e-5)
+
+
+def test_an_older_store_keeps_its_choice_of_methods_however_often_it_is_resumed(tmp_path):
+    folder = shutil.copytree(RELEASED.parent / "format_2/portfolio", tmp_path / "run")
+    released_runs.minimize("portfolio", checkpoint=folder, callback=lambda _: True)
+    assert json.loads((folder / "store.json").read_text())["format_version"] == 3
+    assert "Averaged" not in repr(released_runs.minimize("portfolio", checkpoint=folder).strategy)
 
 
 def test_the_condition_number_of_a_stored_distribution_is_filled_in():
