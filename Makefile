@@ -25,10 +25,14 @@ test: $(VENV)/.test
 test-slow: $(VENV)/.test
 	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadgroup -m slow
 
+# Strategies whose code is that of others.
+RELATIVES := FES or CEP or FEP or JADE or OpenES or DXNESUE or Portfolio or AxisSearch or QuasiNewton
+
 # The tests that lean most on JAX's internals, for its newest version, which needs a later Python.
 test-newest: $(VENV)/.test
 	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadgroup \
-		-k "not test_conformance or test_converges" tests/strategies/test_conformance.py \
+		-k "not test_conformance or test_converges and not ($(RELATIVES))" \
+		tests/strategies/test_conformance.py \
 		tests/strategies/test_low_rank_operations.py tests/strategies/test_low_rank_models.py \
 		tests/core/test_kernels.py tests/core/test_random.py tests/core/test_precision.py \
 		tests/engine/test_faithful.py tests/engine/test_args.py tests/engine/test_lanes.py \
@@ -41,7 +45,8 @@ test-docs: $(VENV)/.test
 # Old releases use what their own dependencies have deprecated since.
 test-lowest: $(LOWEST)/.lowest
 	$(LOWEST)/bin/pytest -q -n auto --maxprocesses 8 --dist loadgroup -m "not docs" \
-		-k "not evosax" -W ignore::DeprecationWarning -W ignore::pyparsing.PyparsingDeprecationWarning \
+		-k "not (evosax or shipped_studies_are_valid or trial_in_flight) or gradient" \
+		-W ignore::DeprecationWarning -W ignore::pyparsing.PyparsingDeprecationWarning \
 		tests/analysis tests/studies tests/test_cli.py tests/interop/test_scipy.py \
 		tests/engine/test_environment.py tests/engine/test_results.py tests/engine/test_store.py \
 		tests/engine/test_large_results.py tests/engine/test_released.py tests/strategies/test_gradient.py

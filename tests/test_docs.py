@@ -20,6 +20,13 @@ ROOT = Path(__file__).parents[1]
 EXAMPLES = ROOT / "examples"
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
+# The notebooks spend longer compiling than running, so XLA optimises them less.
+LESS_EFFORT = """
+from evojax_robust.engine.device import compilation
+jitted = compilation.jitted
+compilation.jitted = lambda *given: jitted(*given[:-1], min(given[-1], compilation.Effort.SOME))
+"""
+
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
@@ -79,6 +86,7 @@ def test_the_tables_name_every_shipped_study_status_and_record():
 
 @pytest.mark.docs
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+@pytest.mark.usefixtures("quick_engine")
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {}
@@ -91,6 +99,7 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", [path.name for path in sorted(ROOT.glob("notebooks/*.ipynb"))])
 def test_a_notebook_runs_and_draws(name, tmp_path):
     notebook = nbformat.read(ROOT / "notebooks" / name, as_version=4)
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(LESS_EFFORT))
     nbclient.execute(notebook, cwd=tmp_path, timeout=900)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     assert sum("image/png" in output.get("data", ()) for output in outputs) >= 3

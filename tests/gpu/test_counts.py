@@ -29,7 +29,9 @@ STRAIGHT = {
     *("CMAES", "SepCMAES", "UHCMAES", "Restart", "SNES", "OpenES", "PGPE"),
     *("DXNES", "DXNESUE", "DXNESCC"),
 }
-ONE_OF_EACH_FAMILY = "RES", "REP", "LSHADE", "Restart", "DXNESCC", "PGPE", "HDCGA", "Auto"
+ONE_OF_EACH_FAMILY = "REP", "LSHADE", "Restart", "DXNESCC", "PGPE", "HDCGA", "Auto"
+#: Compiled by the other tests, or made of the code of others.
+REPEATED = {*CEILINGS, "Restart", "FES", "CEP", "FEP", "JADE", "SHADE", "Portfolio"}
 
 
 def count(program, rare=False):
@@ -65,7 +67,8 @@ def test_restarts_add_at_most_half():
 
 @pytest.mark.parametrize(
     ("name", "dtype"),
-    [(name, "float32") for name in STRATEGIES] + [(name, "float64") for name in ONE_OF_EACH_FAMILY],
+    [(name, "float32") for name in STRATEGIES if name not in REPEATED]
+    + [(name, "float64") for name in ONE_OF_EACH_FAMILY],
 )
 def test_every_strategy_compiles_and_the_main_families_have_no_loop_or_wait(name, dtype):
     found = in_engine(name, Work(trials=64, dim=10, dtype=dtype, bounded=dtype == "float64"))

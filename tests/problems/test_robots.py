@@ -9,7 +9,7 @@ import evojax_robust as er
 from evojax_robust.problems.robots import arena
 from tests.problems import plain_grasp
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_engine")]
 
 KEY = jax.random.key(0)
 

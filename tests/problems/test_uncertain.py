@@ -10,6 +10,8 @@ import scipy.stats
 import evojax_robust as er
 from evojax_robust.problems.pendulum import _motion
 
+pytestmark = pytest.mark.usefixtures("quick_engine")
+
 KEYS = jax.random.split(jax.random.key(0), 20_000)
 
 

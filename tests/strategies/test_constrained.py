@@ -11,6 +11,8 @@ import scipy.optimize
 import evojax_robust as er
 from evojax_robust.core.numerics import ranking
 
+pytestmark = pytest.mark.usefixtures("quick_engine")
+
 # Problem 71 of Hock and Schittkowski 1981.
 HS71 = er.Problem(
     lambda x: x[0] * x[3] * (x[0] + x[1] + x[2]) + x[2],

@@ -11,6 +11,8 @@ import scipy.stats
 import evojax_robust as er
 from evojax_robust.core.strategy import status
 
+pytestmark = pytest.mark.usefixtures("quick_engine")
+
 N, START = 5, np.array([1.0, -2, 3, 0.5, 2])
 EXPECTED_LENGTH = np.sqrt(N) * (1 - 1 / (4 * N) + 1 / (21 * N**2))
 

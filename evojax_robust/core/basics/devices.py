@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import NamedSharding, SingleDeviceSharding
+from jax.sharding import NamedSharding
 
 from evojax_robust.core.basics.pytree import is_traced
 
@@ -56,7 +56,7 @@ def is_placed(array: Any) -> bool:
     """Whether the user has tied an array to devices. JAX does not move such an array by itself."""
     if not isinstance(array, jax.Array) or is_traced(array):
         return False
-    return array.committed or not isinstance(array.sharding, SingleDeviceSharding)
+    return array.committed or len(array.devices()) > 1
 
 
 def moved(array: Any, device: Any) -> Any:

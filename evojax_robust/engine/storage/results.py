@@ -132,7 +132,9 @@ def load(path: str | os.PathLike[str]) -> "xarray.Dataset":
 
 
 def _open(file: Path) -> "xarray.Dataset":
+    import h5netcdf
     import xarray
+    from xarray.backends import CachingFileManager, H5NetCDFStore
 
     if not file.is_file():
         raise FileNotFoundError(f"There are no results at {file}.")
@@ -142,8 +144,10 @@ def _open(file: Path) -> "xarray.Dataset":
             if is_small:
                 data.load()
         if not is_small:
-            pinned: Any = PinnedFile(file)
-            data = xarray.open_dataset(pinned, engine="h5netcdf")
+            # Through a manager, since early versions of xarray cannot pickle a file object.
+            text = {"decode_vlen_strings": True}
+            manager = CachingFileManager(h5netcdf.File, PinnedFile(file), mode="r", kwargs=text)
+            data = xarray.open_dataset(H5NetCDFStore(manager, mode="r"))
             data.set_close(None)  # it could not be opened again; it is closed when it is dropped
             for variable in data.values():
                 if variable.dims[-1:] == ("trial",):
