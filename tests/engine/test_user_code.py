@@ -36,10 +36,17 @@ def test_a_loss_over_numpy_data_works_in_both_precisions(called_before, jit):
     assert own(jnp.ones(2)).dtype == np.float32
 
 
-@pytest.mark.parametrize("jit", [True, False])
-def test_so_does_a_jitted_loss(jit, monkeypatch):
+@pytest.mark.parametrize(("jit", "kept"), [(True, "jit"), (False, "jit"), (True, "scan")])
+def test_so_does_a_loss_whose_trace_jax_keeps(jit, kept, monkeypatch):
     data = np.array([[1 + 1e-12, 0.0], [0.0, 1 / 3]])
-    loss = jax.jit(lambda w: jnp.sum(jnp.dot(data, w)))
+
+    def body(w, _):
+        return w, jnp.sum(jnp.dot(data, w))
+
+    def loss(w):
+        return jax.lax.scan(body, w, length=1)[1][0]
+
+    loss = jax.jit(lambda w: body(w, None)[1]) if kept == "jit" else loss
     monkeypatch.delattr(jax, "clear_caches")  # only its own cache need be cleared
     for _ in range(2):
         assert loss(jnp.ones(2)).dtype == jnp.dot(data, jnp.ones(2)).dtype == np.float32

@@ -169,6 +169,8 @@ def _unbound(method: Any) -> Callable[..., Any]:
         bound = method.__get__(self, type(self)) if hasattr(method, "__get__") else method
         return bound(*arguments)
 
+    if not isinstance(method, staticmethod | functools.partialmethod):  # such as a jitted one
+        vars(call)["__wrapped__"] = getattr(method, "__func__", method)  # for its signature
     return call
 
 

@@ -5,6 +5,7 @@ result, and forgets in which 64-bit mode that was. A function over the same arra
 in the other mode, or see rounded data.
 """
 
+import inspect
 import weakref
 from typing import Any
 
@@ -28,9 +29,12 @@ def forget_stale(function: Any) -> None:
     reached = list(closures.reached(function))
     arrays = [a for a in reached if type(a) is np.ndarray and weakref.getweakrefcount(a)]
     if any(map(_is_stale, arrays)):
-        for jitted in reached:
-            if isinstance(jitted, closures.JITTED):
-                jitted.clear_cache()
+        for each in reached:
+            if isinstance(each, closures.JITTED):
+                each.clear_cache()
+            elif inspect.isfunction(each) and not inspect.isgeneratorfunction(each):
+                as_jitted: Any = jax.jit(each)  # it shares the cache that a loop has of its body
+                as_jitted.clear_cache()
         if any(map(_is_stale, arrays)):  # it is held by a function that is out of reach
             jax.clear_caches()
 
