@@ -20,11 +20,7 @@ from evojax_robust.core.spaces.space import Space
 from evojax_robust.core.strategy import parts
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.core.strategy.context import Context
-from evojax_robust.core.strategy.records import (
-    First,
-    Task,
-    Traits,
-)
+from evojax_robust.core.strategy.records import First, Task, Traits
 from evojax_robust.core.tracing.traced import Traced
 from evojax_robust.core.tracing.tracer import FunctionTracer, UntraceableError
 from evojax_robust.engine.spec import grid

@@ -249,7 +249,12 @@ def test_a_store_resumes_it_and_refuses_it_once_it_is_changed(tmp_path):
     source = SOURCE.replace('"x"', '"space"')  # a part of its state may have any name
     solve(defined(source)["Swarm"](), checkpoint=tmp_path, callback=lambda r: r.generations > 9)
     late = "velocity = jnp.where(cost.min() == -7, 0, velocity)\n        return {"
-    for old, new in ("+ self.pull", "- self.pull"), ('return {"space": p', late + '"space": p'):
+    swapped = "(best - points)", "(points - best)"
+    for old, new in (
+        ("+ self.pull", "- self.pull"),
+        swapped,
+        ('return {"space": p', late + '"space": p'),
+    ):
         with pytest.raises(ValueError, match="strategy"):
             solve(defined(source.replace(old, new))["Swarm"](), checkpoint=tmp_path)
     renamed, seen = defined(source.replace("towards", "direction"))["Swarm"], []

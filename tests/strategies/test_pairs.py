@@ -82,10 +82,11 @@ def sphere(x):
     return jnp.sum((x - 2) ** 2)
 
 
-# Each wrapper is once outside and once inside.
+# Each wrapper is at least once outside and once inside.
 SAMPLE = [
     ("Accelerate", "Restart"),
     ("Constrained", "Surrogate"),
+    ("Constrained", "Portfolio"),
     ("Perturb", "Portfolio"),
     ("Portfolio", "Accelerate"),
     ("Resample", "Stepwise"),

@@ -71,7 +71,8 @@ class Guard:
     def records(self, result: Any) -> dict[str, Array]:
         """As floats, since NaN fills the history of a trial that has ended."""
         if not isinstance(result, Mapping) or not all(
-            isinstance(name, str) and name.isidentifier() for name in result
+            isinstance(name, str) and name.isidentifier() and value is not None
+            for name, value in result.items()
         ):
             raise TypeError(
                 f"{self._method} must return a dict from names such as 'top_speed' to arrays; "
@@ -104,10 +105,13 @@ class Guard:
         structures: list[Any] = [jax.tree.structure(tree) for tree in (self._own, own)]
         if structures[0] != structures[1]:
             given, returned = (
-                {"own" + jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree)}
+                {
+                    f"own{jax.tree_util.keystr(path[:1])}"
+                    for path, _ in jax.tree.leaves_with_path(tree)
+                }
                 for tree in (self._own, own)
             )
-            differing = ", ".join(sorted(given ^ returned)) or "the types of their containers"
+            differing = ", ".join(sorted(given ^ returned)) or "their containers"
             raise ValueError(
                 f"{self._method} must return a state with the parts that start gave it, but the "
                 f"two differ in {differing:.200}."

@@ -15,13 +15,7 @@ from evojax_robust.core.numerics.kernels import materialize, rows
 from evojax_robust.core.numerics.random import indices
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.core.strategy.context import Context
-from evojax_robust.core.strategy.records import (
-    First,
-    Members,
-    Proposal,
-    Traits,
-    Verdict,
-)
+from evojax_robust.core.strategy.records import First, Members, Proposal, Traits, Verdict
 from evojax_robust.strategies.differential import variation
 from evojax_robust.strategies.differential.adaptation import RULES, Memory, improvement_weights
 from evojax_robust.strategies.differential.archive import Archive, population_box

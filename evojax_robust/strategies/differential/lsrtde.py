@@ -23,14 +23,7 @@ from evojax_robust.core.spaces.space import Space
 from evojax_robust.core.strategy import parts
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.core.strategy.context import Context
-from evojax_robust.core.strategy.records import (
-    First,
-    Members,
-    Proposal,
-    Rescoring,
-    Task,
-    Traits,
-)
+from evojax_robust.core.strategy.records import First, Members, Proposal, Rescoring, Task, Traits
 from evojax_robust.strategies.differential import shrinking, variation
 from evojax_robust.strategies.differential.adaptation import Memory, improvement_weights
 from evojax_robust.strategies.members import Scored

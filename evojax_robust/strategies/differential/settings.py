@@ -13,9 +13,7 @@ from evojax_robust.core.basics.pytree import pytree_dataclass, static
 from evojax_robust.core.spaces.layout import PyTree
 from evojax_robust.core.spaces.space import Space
 from evojax_robust.core.strategy import parts
-from evojax_robust.core.strategy.records import (
-    Task,
-)
+from evojax_robust.core.strategy.records import Task
 from evojax_robust.strategies.differential import shrinking
 from evojax_robust.strategies.differential.adaptation import RULES
 from evojax_robust.strategies.differential.variation import CROSSOVERS, MUTATIONS

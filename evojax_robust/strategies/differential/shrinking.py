@@ -7,9 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from evojax_robust.core.spaces.space import Space
-from evojax_robust.core.strategy.records import (
-    Task,
-)
+from evojax_robust.core.strategy.records import Task
 
 #: The usual budget, for each coordinate.
 _EVALUATIONS_PER_COORDINATE = 10_000

@@ -17,16 +17,10 @@ from evojax_robust.core.numerics.kernels import elementwise
 from evojax_robust.core.numerics.random import FIRST_POPULATION, Random
 from evojax_robust.core.spaces.layout import PyTree
 from evojax_robust.core.spaces.space import Space, Start
-from evojax_robust.core.strategy import driver, status
+from evojax_robust.core.strategy import status
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.core.strategy.context import Context
-from evojax_robust.core.strategy.records import (
-    First,
-    Rescoring,
-    Task,
-    Traits,
-    Verdict,
-)
+from evojax_robust.core.strategy.records import First, Rescoring, Task, Traits, Verdict
 from evojax_robust.strategies.gaussian import boundary_penalty, discrete, growing
 from evojax_robust.strategies.gaussian.folding import margins, unfold
 from evojax_robust.strategies.gaussian.normal import Normal
@@ -260,7 +254,7 @@ class Gaussian(Strategy[GaussianState]):
         old, learner = learner.normal, self._adapt(learner, space, z, cost, order)
         # Integers are centred on the best sample. That is skipped under noise, where the best is
         # only the luckiest, and for very long rows of z, which are not kept.
-        if space.lattice is None or driver.traits(self).for_noise or not isinstance(z, Array):
+        if space.lattice is None or self.traits().for_noise or not isinstance(z, Array):
             return learner
         best = old.points(space, z[order[0]][None])[0]
         mean = discrete.centred(space.lattice, old.mean, learner.normal.mean, old.scale, best)
@@ -276,10 +270,9 @@ class Gaussian(Strategy[GaussianState]):
 
     def converged(self, own: GaussianState, context: Context) -> Verdict:
         normal, sizes, *_, progress = own.learner
-        code = normal.verdict(
-            context.space, jnp.asarray(self.step_tolerance).astype(sizes.dim.dtype)
-        )
-        slow = progress.verdict(sizes.dim, sizes.population, driver.traits(self).for_noise)
+        tolerance = jnp.asarray(self.step_tolerance).astype(sizes.dim.dtype)
+        code = normal.verdict(context.space, tolerance)
+        slow = progress.verdict(sizes.dim, sizes.population, self.traits().for_noise)
         settled = own.extra.told == 0 if isinstance(own.extra, growing.Gathered) else True
         return Verdict(
             jnp.where(code == status.RUNNING, slow, code), settled, progress.lower_bound()

@@ -18,11 +18,8 @@ from evojax_robust.core.numerics.kernels import dot
 from evojax_robust.core.numerics.ranking import by_row
 from evojax_robust.core.numerics.triangular import solve_lower
 from evojax_robust.core.spaces.space import Space
-from evojax_robust.core.strategy import driver
 from evojax_robust.core.strategy.context import Context
-from evojax_robust.core.strategy.records import (
-    Verdict,
-)
+from evojax_robust.core.strategy.records import Verdict
 from evojax_robust.strategies import stagnation
 from evojax_robust.strategies.gaussian import rate_adaptation
 from evojax_robust.strategies.gaussian.base import Gaussian, GaussianState, Learner, Sizes
@@ -98,9 +95,7 @@ class CMAES(Gaussian):
         negative = jnp.minimum(1 + rank_one / rank_mu, 1 + 2 * bad_mass / (mass + 2))
         negative = jnp.minimum(negative, (1 - rank_one - rank_mu) / (n * rank_mu))
         step_path = (mass + 2) / (n + mass + 3)
-        less_damped = (n >= _LESS_DAMPED_FROM) & (
-            space.bounded and not driver.traits(self).for_noise
-        )
+        less_damped = (n >= _LESS_DAMPED_FROM) & (space.bounded and not self.traits().for_noise)
         crowding = 2 * jnp.maximum(jnp.sqrt(jnp.abs(mass - 1) / (n + 1)) - 1, 0)
         rates = CMARates(
             weights=good / jnp.sum(good) - negative * bad / jnp.sum(bad),

@@ -12,9 +12,7 @@ from jax.typing import ArrayLike
 from evojax_robust.core.basics import checks
 from evojax_robust.core.numerics import ranking
 from evojax_robust.core.spaces.space import Space
-from evojax_robust.core.strategy.records import (
-    Traits,
-)
+from evojax_robust.core.strategy.records import Traits
 from evojax_robust.strategies.gaussian.base import GaussianState
 from evojax_robust.strategies.gaussian.dxnes import Rates
 from evojax_robust.strategies.gaussian.dxnes_ue import DXNESUE, Assessment, Models

@@ -18,13 +18,8 @@ from evojax_robust.core.numerics.backends import rarely
 from evojax_robust.core.numerics.kernels import dot
 from evojax_robust.core.numerics.triangular import solve_lower
 from evojax_robust.core.spaces.space import Space
-from evojax_robust.core.strategy import driver
 from evojax_robust.core.strategy.context import Context
-from evojax_robust.core.strategy.records import (
-    First,
-    Traits,
-    Verdict,
-)
+from evojax_robust.core.strategy.records import First, Traits, Verdict
 from evojax_robust.strategies.gaussian.base import GaussianState, Learner, Sizes
 from evojax_robust.strategies.gaussian.dxnes import DXNES, Rates
 from evojax_robust.strategies.gaussian.normal import Normal
@@ -111,7 +106,7 @@ class DXNESUE(DXNES):
         (first, own), space = super().start(context), context.space
         size, normal = len(first), own.learner.normal
         few, many = (self._learner(space, normal, k * size, _VIRTUAL * size) for k in (1, _VIRTUAL))
-        blank, chance = Quadratic.blank(first[0]), driver.traits(self).min_feasibility is not None
+        blank, chance = Quadratic.blank(first[0]), self.traits().min_feasibility is not None
         models = Models(blank, blank if chance else None, jnp.int32(0), jnp.int32(0))
         extra = ModelState(models, many.sizes, self._model_rates(many.rates))
         return First(_with_second_looks(first), own._replace(learner=few, extra=extra))
@@ -162,9 +157,7 @@ class DXNESUE(DXNES):
         return normal, solve_lower(factor, dot(stretch, path))
 
     def _preference(self, cost: Array, share: Array) -> Array:
-        return ranking.preference(
-            cost, ranking.shortfall(share, driver.traits(self).min_feasibility)
-        )
+        return ranking.preference(cost, ranking.shortfall(share, self.traits().min_feasibility))
 
     def _is_known(self, model: Quadratic, variance: Array) -> Array:
         return model.error <= jnp.asarray(self.model_error).astype(variance.dtype) * variance
@@ -173,10 +166,8 @@ class DXNESUE(DXNES):
         value, z = models.value, own.z
         # A wide distribution is folded so often that it sees no slope. At the start it therefore
         # does not wait, as long as the boundary penalty would decide the ranks anyway.
-        penalty, at_start = (
-            self._penalty(own, space, z),
-            (models.longest == 0) & (models.waited == 1),
-        )
+        penalty = self._penalty(own, space, z)
+        at_start = (models.longest == 0) & (models.waited == 1)
         folded = penalty is not None and at_start & (jnp.std(penalty) > _DECISIVE * len(z))
 
         # Many small minima hide the trend as noise does, so then too the model ranks.

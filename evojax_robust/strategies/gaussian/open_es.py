@@ -16,9 +16,7 @@ from evojax_robust.core.numerics.random import indices
 from evojax_robust.core.spaces.space import Space
 from evojax_robust.core.strategy import parts
 from evojax_robust.core.strategy.context import Context
-from evojax_robust.core.strategy.records import (
-    Traits,
-)
+from evojax_robust.core.strategy.records import Traits
 from evojax_robust.strategies.gaussian import optimisers
 from evojax_robust.strategies.gaussian.base import GaussianState, Learner, Sizes
 from evojax_robust.strategies.gaussian.normal import Normal

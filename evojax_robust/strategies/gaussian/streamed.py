@@ -15,9 +15,7 @@ from evojax_robust.core.numerics.kernels import moments, rows
 from evojax_robust.core.numerics.random import FIRST_POPULATION, Random, indices
 from evojax_robust.core.spaces.space import Space, Start
 from evojax_robust.core.strategy.context import Context
-from evojax_robust.core.strategy.records import (
-    Update,
-)
+from evojax_robust.core.strategy.records import Update
 from evojax_robust.strategies.gaussian.base import Gaussian, GaussianState, draw
 
 #: From this many coordinates a row is long enough to be worth a loop iteration of its own.

@@ -14,11 +14,7 @@ from evojax_robust.core.numerics import ranking, samplers
 from evojax_robust.core.numerics.random import indices
 from evojax_robust.core.numerics.ranking import by_row
 from evojax_robust.core.strategy.context import Context
-from evojax_robust.core.strategy.records import (
-    First,
-    Proposal,
-    Traits,
-)
+from evojax_robust.core.strategy.records import First, Proposal, Traits
 from evojax_robust.strategies.gaussian.base import GaussianState, draw
 from evojax_robust.strategies.gaussian.cmaes import CMAES
 

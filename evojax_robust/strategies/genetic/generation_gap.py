@@ -15,9 +15,7 @@ from evojax_robust.core.numerics.random import Random
 from evojax_robust.core.spaces.layout import PyTree
 from evojax_robust.core.spaces.space import Space
 from evojax_robust.core.strategy.context import Context
-from evojax_robust.core.strategy.records import (
-    Task,
-)
+from evojax_robust.core.strategy.records import Task
 from evojax_robust.strategies.genetic.crossovers import CROSSOVERS
 
 

@@ -17,13 +17,7 @@ from evojax_robust.core.numerics.random import indices
 from evojax_robust.core.spaces.space import Space
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.core.strategy.context import Context
-from evojax_robust.core.strategy.records import (
-    First,
-    Proposal,
-    Task,
-    Traits,
-    Verdict,
-)
+from evojax_robust.core.strategy.records import First, Proposal, Task, Traits, Verdict
 from evojax_robust.strategies.genetic.crossovers import ball
 from evojax_robust.strategies.genetic.generation_gap import GapSettings, Pool
 from evojax_robust.strategies.genetic.history import Metric, ObservationHistory, squared_distances

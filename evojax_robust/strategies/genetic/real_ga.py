@@ -9,11 +9,7 @@ from evojax_robust.core.basics import checks
 from evojax_robust.core.basics.pytree import static
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.core.strategy.context import Context
-from evojax_robust.core.strategy.records import (
-    First,
-    Members,
-    Traits,
-)
+from evojax_robust.core.strategy.records import First, Members, Traits
 from evojax_robust.strategies.genetic.crossovers import CROSSOVERS
 from evojax_robust.strategies.genetic.generation_gap import GapSettings, Pool
 

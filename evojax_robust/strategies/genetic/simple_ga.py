@@ -14,13 +14,7 @@ from evojax_robust.core.numerics import ranking, samplers
 from evojax_robust.core.numerics.random import indices
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.core.strategy.context import Context
-from evojax_robust.core.strategy.records import (
-    First,
-    Members,
-    Task,
-    Traits,
-    Verdict,
-)
+from evojax_robust.core.strategy.records import First, Members, Task, Traits, Verdict
 
 #: Where the box is open, the code spans this many default steps to that side of x0.
 _OPEN_REACH = 50

@@ -20,13 +20,7 @@ from evojax_robust.core.numerics.random import FIRST_POPULATION, indices
 from evojax_robust.core.spaces.space import Space
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.core.strategy.context import Context
-from evojax_robust.core.strategy.records import (
-    First,
-    Proposal,
-    Task,
-    Traits,
-    Verdict,
-)
+from evojax_robust.core.strategy.records import First, Proposal, Task, Traits, Verdict
 
 #: By what share of the changes a combination may miss their sum: the first, and the later ones.
 _FIRST_TOLERANCE, _TOLERANCE = 0.02, 0.5

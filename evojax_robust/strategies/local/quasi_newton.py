@@ -17,13 +17,7 @@ from evojax_robust.core.spaces.layout import PyTree
 from evojax_robust.core.spaces.space import Space
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.core.strategy.context import Context
-from evojax_robust.core.strategy.records import (
-    First,
-    Proposal,
-    Task,
-    Traits,
-    Verdict,
-)
+from evojax_robust.core.strategy.records import First, Proposal, Task, Traits, Verdict
 from evojax_robust.strategies import scales
 from evojax_robust.strategies.gaussian.folding import fold, margins, unfold
 from evojax_robust.strategies.local import compass

@@ -20,9 +20,7 @@ from evojax_robust.core.spaces.layout import PyTree
 from evojax_robust.core.spaces.space import Space, Start, prepare
 from evojax_robust.core.strategy import ask_and_tell
 from evojax_robust.core.strategy.context import Context
-from evojax_robust.core.strategy.records import (
-    Task,
-)
+from evojax_robust.core.strategy.records import Task
 from evojax_robust.core.strategy.state import State
 from evojax_robust.strategies.gaussian.base import GaussianState
 from evojax_robust.strategies.gaussian.normal import Normal

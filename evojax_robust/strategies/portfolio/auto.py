@@ -15,14 +15,7 @@ from evojax_robust.core.spaces.space import Space
 from evojax_robust.core.strategy import driver, parts
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.core.strategy.context import Context
-from evojax_robust.core.strategy.records import (
-    First,
-    Members,
-    Rescoring,
-    Task,
-    Traits,
-    Verdict,
-)
+from evojax_robust.core.strategy.records import First, Members, Rescoring, Task, Traits, Verdict
 from evojax_robust.core.strategy.state import State
 from evojax_robust.core.strategy.wrapper import Wrapper
 from evojax_robust.strategies.portfolio import choice

@@ -21,14 +21,7 @@ from evojax_robust.core.spaces.space import Space
 from evojax_robust.core.strategy import driver, parts
 from evojax_robust.core.strategy.base import Strategy, require_strategy
 from evojax_robust.core.strategy.context import Context
-from evojax_robust.core.strategy.records import (
-    First,
-    Proposal,
-    Rescoring,
-    Task,
-    Traits,
-    Verdict,
-)
+from evojax_robust.core.strategy.records import First, Proposal, Rescoring, Task, Traits, Verdict
 from evojax_robust.core.strategy.state import State
 from evojax_robust.strategies.members import Scored
 from evojax_robust.strategies.portfolio import runs
@@ -163,10 +156,7 @@ class Portfolio(Strategy[PortfolioState]):
         waiting: ArrayLike = False
         if given is not None and len(given) > size:  # x0 takes several asks
             dealt = (jnp.minimum(context.generation, len(given)).astype(jnp.int32) + 1) * size
-            own, waiting = (
-                own._replace(pending=_dealt(given, dealt, size)),
-                dealt < len(given),
-            )
+            own, waiting = own._replace(pending=_dealt(given, dealt, size)), dealt < len(given)
         shares = [jnp.asarray(s).astype(dtype) for s in self.shares or [1] * len(own.inner)]
         turns = own.turns.following(
             context.repeats,

@@ -24,13 +24,7 @@ from evojax_robust.core.numerics.random import Random, indices
 from evojax_robust.core.spaces.space import Space
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.core.strategy.context import Context
-from evojax_robust.core.strategy.records import (
-    First,
-    Members,
-    Task,
-    Traits,
-    Update,
-)
+from evojax_robust.core.strategy.records import First, Members, Task, Traits, Update
 from evojax_robust.strategies.self_adaptive import rotation
 from evojax_robust.strategies.self_adaptive.stack import Operators, with_sums
 from evojax_robust.strategies.self_adaptive.steps import MUTATIONS, StepRange, StepSettings, mutated

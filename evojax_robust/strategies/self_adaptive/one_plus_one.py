@@ -11,10 +11,7 @@ from evojax_robust.core.basics.pytree import static
 from evojax_robust.core.numerics import samplers
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.core.strategy.context import Context
-from evojax_robust.core.strategy.records import (
-    First,
-    Traits,
-)
+from evojax_robust.core.strategy.records import First, Traits
 from evojax_robust.strategies.self_adaptive.steps import MUTATIONS, StepSettings, mutated
 
 

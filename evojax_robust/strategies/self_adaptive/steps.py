@@ -13,9 +13,7 @@ from evojax_robust.core.basics.pytree import is_traced, pytree_dataclass
 from evojax_robust.core.numerics import samplers
 from evojax_robust.core.spaces.layout import PyTree
 from evojax_robust.core.spaces.space import Space
-from evojax_robust.core.strategy.records import (
-    Task,
-)
+from evojax_robust.core.strategy.records import Task
 
 MUTATIONS = {"gaussian": samplers.normal, "cauchy": samplers.cauchy}
 

@@ -16,11 +16,7 @@ from evojax_robust.core.numerics.random import WRAPPER, indices
 from evojax_robust.core.strategy import driver
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.core.strategy.context import Context
-from evojax_robust.core.strategy.records import (
-    First,
-    Proposal,
-    Traits,
-)
+from evojax_robust.core.strategy.records import First, Proposal, Traits
 from evojax_robust.core.strategy.state import State
 from evojax_robust.core.strategy.wrapper import Wrapper, require_members
 from evojax_robust.diagnostics.convergence import WEIGHTINGS, convergence_point

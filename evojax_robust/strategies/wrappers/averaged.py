@@ -16,10 +16,7 @@ from evojax_robust.core.numerics.kernels import dot
 from evojax_robust.core.spaces.space import Space
 from evojax_robust.core.strategy import driver, parts
 from evojax_robust.core.strategy.context import Context
-from evojax_robust.core.strategy.records import (
-    Traits,
-    Verdict,
-)
+from evojax_robust.core.strategy.records import Traits, Verdict
 from evojax_robust.core.strategy.state import State
 from evojax_robust.core.strategy.wrapper import Wrapper
 from evojax_robust.strategies import scales, stagnation

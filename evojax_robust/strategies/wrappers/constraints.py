@@ -11,9 +11,7 @@ from jax import Array
 from evojax_robust.core.basics import masks
 from evojax_robust.core.spaces.layout import Layout
 from evojax_robust.core.spaces.space import Space
-from evojax_robust.core.strategy.records import (
-    Constraint,
-)
+from evojax_robust.core.strategy.records import Constraint
 from evojax_robust.core.tracing import arguments
 from evojax_robust.core.tracing.tracer import FunctionTracer, Recognised
 

@@ -13,13 +13,7 @@ from evojax_robust.core.spaces.layout import PyTree
 from evojax_robust.core.strategy import driver, parts
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.core.strategy.context import Context
-from evojax_robust.core.strategy.records import (
-    First,
-    Proposal,
-    Task,
-    Traits,
-    Verdict,
-)
+from evojax_robust.core.strategy.records import First, Proposal, Task, Traits, Verdict
 from evojax_robust.core.strategy.state import State
 from evojax_robust.core.strategy.wrapper import Wrapper
 

@@ -14,12 +14,7 @@ from evojax_robust.core.numerics import ranking
 from evojax_robust.core.strategy import driver
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.core.strategy.context import Context
-from evojax_robust.core.strategy.records import (
-    Members,
-    Proposal,
-    Task,
-    Traits,
-)
+from evojax_robust.core.strategy.records import Members, Proposal, Task, Traits
 from evojax_robust.core.strategy.wrapper import Wrapper
 
 

@@ -17,13 +17,7 @@ from evojax_robust.core.numerics.random import WRAPPER, Random
 from evojax_robust.core.strategy import driver, status
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.core.strategy.context import Context
-from evojax_robust.core.strategy.records import (
-    Centre,
-    Rescoring,
-    Task,
-    Traits,
-    Verdict,
-)
+from evojax_robust.core.strategy.records import Centre, Rescoring, Task, Traits, Verdict
 from evojax_robust.core.strategy.state import Answer, State
 from evojax_robust.core.strategy.wrapper import Wrapper
 from evojax_robust.strategies.gaussian.base import Gaussian

@@ -14,9 +14,7 @@ from evojax_robust.core.spaces.space import Space
 from evojax_robust.core.strategy import driver
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.core.strategy.context import Context
-from evojax_robust.core.strategy.records import (
-    Traits,
-)
+from evojax_robust.core.strategy.records import Traits
 from evojax_robust.core.strategy.wrapper import Wrapper, require_members
 
 

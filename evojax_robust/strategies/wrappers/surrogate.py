@@ -17,14 +17,7 @@ from evojax_robust.core.numerics.random import indices
 from evojax_robust.core.strategy import driver
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.core.strategy.context import Context
-from evojax_robust.core.strategy.records import (
-    First,
-    Proposal,
-    Rescoring,
-    Task,
-    Traits,
-    Verdict,
-)
+from evojax_robust.core.strategy.records import First, Proposal, Rescoring, Task, Traits, Verdict
 from evojax_robust.core.strategy.state import State
 from evojax_robust.core.strategy.wrapper import Wrapper
 from evojax_robust.strategies.gaussian.cmaes import CMAES
