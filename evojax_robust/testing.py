@@ -26,15 +26,18 @@ _CHANCE = 4 * (3 + 1)
 
 
 def check_strategy(strategy: Strategy[Any]) -> None:
-    """Run a strategy through what breaks search methods. It compiles for some seconds.
+    """Test a strategy on cases that often break search methods. This takes several seconds.
 
-    The strategy must seek low values and not high ones; propose no NaN after generations of NaN, of
-    +inf and of equal values; do without bounds, with a fixed coordinate and in one dimension; go on
-    from a population, and bit for bit from a checkpoint; and run on a pytree in float32 under
-    `jit`, `vmap` and `scan`, with nothing that an accelerator would have to ask of the host.
+    The strategy must:
+
+    - minimise, and not maximise;
+    - propose no NaN after a generation whose values are all NaN, all +inf or all equal;
+    - work without bounds, with a fixed coordinate, and in one dimension;
+    - start from a `Population`, and resume exactly from a checkpoint;
+    - run on a float32 pytree under `jit`, `vmap` and `scan`, without host callbacks.
 
     Raises:
-        AssertionError: At the first check that fails, saying which.
+        AssertionError: At the first check that fails. The message names the check.
     """
     require_strategy(strategy)
     box = [(-3.0, 3.0)] * 4

@@ -142,6 +142,19 @@ def test_wrappers_draw_other_random_numbers_than_the_strategies_inside():
     assert points.var() == pytest.approx(5 * 0.1**2, rel=0.1)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "inner", [er.SNES(6), er.Portfolio([er.OnePlusOne()])], ids=["SNES", "Portfolio"]
+)
+def test_a_wrapper_restarts_from_a_point_although_the_search_began_without_one(inner):
+    names = {"er": er}
+    exec(re.search(r"import jax\n\n\nclass Periodic.*?\n\n\n", PAGE, re.DOTALL)[0], names)
+    strategy = er.Restart(names["Periodic"](inner))
+    history = solve(strategy, generations=52, record="population").history
+    restarted = sphere(history["population"][50, 0])
+    assert restarted == pytest.approx(history["best_so_far"][48], rel=1e-3, abs=1e-9)
+
+
 def test_a_wrapper_can_change_the_task_but_not_lose_the_constraints():
     class Thrifty(er.Wrapper):
         def configure(self, task):

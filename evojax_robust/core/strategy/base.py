@@ -93,7 +93,7 @@ class Strategy(Part, abc.ABC, Generic[Search]):
     def with_members(self, own: Search, points: Array, cost: Array, context: Context) -> Search:
         """Return the state with these points and costs in the places of `members`.
 
-        `Accelerate` and `Stepwise` need it. They take row i of a proposal for a child of member i.
+        `Accelerate` and `Stepwise` need it. They assume that proposed point i is member i's child.
         """
         raise _missing(self, "with_members")
 

@@ -74,7 +74,7 @@ class Context:
         repeats: How often each row of `points` is evaluated.
         generation, evaluations: How many have been completed.
         scored: Whether the strategy has received any costs yet.
-        best, best_cost: The best point so far and its cost. In `update`, those before this one.
+        best, best_cost: The best point so far and its cost. In `update`, before this generation.
         cost: In `update`, what to minimise: `value`, with infeasible rows ranked last.
         value: In `update`, the objective's value for each row, encoded as a cost.
         feasible: In `update` and `admits`, the share of each row's evaluations that the objective
@@ -103,6 +103,7 @@ class Context:
     violation: Any = None
     final: bool = static(False)
     lineage: bool = static(False)
+    _inner: Any = None  # after `start`, the inner `State` of a user's wrapper
     _purpose: int = dataclasses.field(default=0, metadata=STATIC)  # of the first draw of `random`
 
     @functools.cached_property
@@ -160,4 +161,5 @@ class Context:
     def restart(self, x0: Array | None = None) -> "Context":
         """A context for a later call of `start`, from the point `x0`, with new random numbers."""
         stream = Random(self.random._words(2), self.stream.clock)
-        return Context(self.space, stream, None if x0 is None else self.space.clip(x0[None]))
+        points = None if x0 is None else self.space.clip(x0[None])
+        return Context(self.space, stream, points, doublings=self.doublings, _inner=self._inner)

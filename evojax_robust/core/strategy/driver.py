@@ -78,7 +78,8 @@ def traits(strategy: Any) -> Traits:
 
 def start(strategy: Any, context: Context) -> State[Any]:
     """A new search, from a context such as `start` is given."""
-    return _start(strategy, context.replace(_purpose=0))
+    state = _start(strategy, context.replace(_purpose=0, _inner=None))
+    return state if context._inner is None else state.shaped_like(context._inner)
 
 
 @_jitted
@@ -100,7 +101,10 @@ def _start(strategy: Any, context: Context) -> State[Any]:
 
 
 def _first_state(strategy: Any, context: Context, started: Any) -> State[Any]:
-    space, fresh = context.space, functools.partial(State.fresh, context.stream, context.space)
+    def fresh(first: Any, search: Any) -> State[Any]:
+        state = State.fresh(context.stream, context.space, first, search)
+        return state.replace(_doublings=context.doublings)
+
     if isinstance(started, First):
         first, own = started
     elif (inner := _wrapped(strategy, started)) is not None:
@@ -125,7 +129,7 @@ def _first_state(strategy: Any, context: Context, started: Any) -> State[Any]:
             isinstance(first, lazy.LazyPopulation) > isinstance(points, lazy.LazyPopulation)
             or points.shape != first.shape
         ):
-            first = jnp.resize(lazy.formed(space, first), points.shape)
+            first = jnp.resize(lazy.formed(context.space, first), points.shape)
         wider = guards.widened(f"{name}.propose", own, asked)
         wider, own = own, guards.widened(f"{name}.update", wider, told)
         if jax.tree.map(jax.typeof, jax.tree.leaves(own)) == jax.tree.map(
@@ -300,6 +304,7 @@ def _context(state: State[Any], method: str, **more: Any) -> Context:
     return Context(
         state.space,
         state.random,
+        doublings=state._doublings,
         population=state.asked,
         repeats=state.repeats,
         generation=state.generation,

@@ -16,6 +16,7 @@ import numpy as np
 
 from evojax_robust.core.strategy import overrides, parts
 from evojax_robust.core.strategy.guards import Guard
+from evojax_robust.core.strategy.state import inner_of
 from evojax_robust.core.tracing.hoisting import shape_of
 from evojax_robust.core.tracing.traced import Traced
 from evojax_robust.core.tracing.tracer import ChangingError, FunctionTracer, UntraceableError
@@ -118,9 +119,10 @@ def _run(call: Call, methods: Any, *leaves: Any) -> Any:
 
 def _guarded(strategy: Any, method: str, *arguments: Any) -> Any:
     *leading, context = arguments
-    guard = Guard(f"{type(strategy).__name__}.{method}", leading[0] if leading else None, context)
+    own = leading[0] if leading else None
+    guard = Guard(f"{type(strategy).__name__}.{method}", own, context)
     inside = len(list(parts.walk(strategy))) - 1
-    context = context.replace(_purpose=context._purpose + inside * _PURPOSES)
+    context = context.replace(_purpose=context._purpose + inside * _PURPOSES, _inner=inner_of(own))
     # Its own hyperparameters are in the dtype of the search.
     dtype, is_nested = context.space.layout.dtype, parts.is_nested_in(strategy)
     cast = jax.tree.map(

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -45,6 +46,7 @@ class State(Generic[Search]):
     best_cost: Array
     search: Search  # the strategy's own part
     _free: int | None = static(None)  # as in `Task`, for `ask` and `tell`
+    _doublings: int | None = static(None)  # as `start` was given them
 
     @classmethod
     def fresh(cls, random: Random, space: Space, first: Any, search: Any) -> "State[Any]":
@@ -87,6 +89,19 @@ class State(Generic[Search]):
     def stopped(self) -> Array:
         """Whether one of the strategy's own stop criteria holds. Going on is safe, but idle."""
         return self.stop != status.RUNNING
+
+    def shaped_like(self, other: "State[Any]") -> Self:
+        """This new search in the layout of `other`, which may have begun from other points.
+
+        Some strategies keep their `x0`, which may be several points, one or none.
+        """
+
+        def fitted(old: Any, new: Any) -> Any:
+            if old is None or new is None:
+                return old
+            return new if new.shape == old.shape else jnp.broadcast_to(new, old.shape)
+
+        return jax.tree.map(fitted, other, self, is_leaf=lambda node: node is None)
 
     def refunded(self, evaluations: Array) -> Self:
         """With so many fewer evaluations counted, also by the search that it wraps."""

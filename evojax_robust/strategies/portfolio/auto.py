@@ -30,16 +30,15 @@ class AutoState(NamedTuple):
 
 
 class Auto(Strategy[AutoState]):
-    """The default of `minimize`: it picks strategies to suit the problem and the budget.
+    """The default strategy of `minimize`, which chooses algorithms for the problem and the budget.
 
-    Without noise that is a `Portfolio`: a search along the axes if the objective proves separable,
-    `QuasiNewton`, and CMA-ES with restarts, much as in Loshchilov, Schoenauer and Sebag 2013.
-    `Result.strategy` says what was chosen. `minimize` and
-    `sweep` tell it what they know, so its arguments are for your own loop.
+    Without noise it runs a `Portfolio` of `AxisSearch`, `QuasiNewton` and CMA-ES, much as in
+    Loshchilov, Schoenauer and Sebag 2013. `Result.strategy` shows the choice. `minimize` and
+    `sweep` pass on the budget and the noise, so you need the arguments only with ask and tell.
 
     Args:
-        population: The rows of an ask. By default few, to spare evaluations; but 200 if the budget
-            is in generations alone and JAX evaluates the objective.
+        population: The number of points in each batch. By default it is small, to save
+            evaluations. It is 200 for a compiled objective without a limit on evaluations.
         evaluations: The budget. It is never exceeded, and `state.stopped` says when it is spent.
         noisy: Whether the objective is stochastic.
     """

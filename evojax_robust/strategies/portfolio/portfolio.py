@@ -43,19 +43,18 @@ class PortfolioState(NamedTuple):
 class Portfolio(Strategy[PortfolioState]):
     """Let strategies take turns, and give most of the evaluations to the one that is ahead.
 
-    The idea is that of Loshchilov, Schoenauer and Sebag (2013).
-    They come in the order given, and each begins at the best point so far. One that stops, or can
-    no longer beat that point, begins again: either anywhere in the box (where that is open, about
-    `x0`) or near the best point, at a random scale. `CMAES`, `SepCMAES`, `DXNES` and `SNES` enlarge
-    their population for the former, so `Portfolio([CMAES()])` is a BIPOP-CMA-ES. Every ask has
-    the rows of the largest member's, and so may hold padding.
+    The idea is from Loshchilov, Schoenauer and Sebag (2013). The strategies start in the order
+    given, each from the best point so far. A strategy is restarted when it stops, or can no longer
+    beat that point. A local restart begins near the best point, and a global restart begins
+    anywhere. `CMAES`, `SepCMAES`, `DXNES` and `SNES` enlarge their population for global restarts,
+    so `Portfolio([CMAES()])` is BIPOP-CMA-ES. Batches are padded to the largest population size.
 
     Args:
-        strategies: The members. One without an `init_step` is given one for each run.
-        shares: A weight for each, by which they share the evaluations; by default all alike. The
-            weight of the member that found the best point counts several times.
-        turn: By how many evaluations a member may get ahead of its share; by default 100 n.
-        doublings: How often a population may double.
+        strategies: The strategies. The portfolio chooses `init_step` for those that have none.
+        shares: Each strategy's share of the evaluations; by default all are equal. The strategy
+            that found the best point gets four times its share.
+        turn: By how many evaluations a strategy may exceed its share; by default 100 n.
+        doublings: How many times a population may double.
     """
 
     strategies: Sequence[Strategy[Any]]

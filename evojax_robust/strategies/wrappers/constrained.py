@@ -55,12 +55,12 @@ class Constrained(Wrapper):
     Args:
         strategy: Any strategy.
         inequality, equality: Each maps one solution to a number, an array or a list of them. By
-            default, those of the `Problem`. They get the `args` of `minimize` if they
-            have parameters for them.
+            default, those of the `Problem`. A function also receives the `args` of `minimize` if
+            it has one parameter for each item.
         method: "ranking" puts feasible points first, by value, and the others after them, by their
             total violation. "lagrangian" adds a penalty that first grows and then becomes an
             augmented Lagrangian. The default is "lagrangian" if there are equalities.
-        tolerance: How far from 0 an equality may be. Inequalities hold exactly.
+        tolerance: How far from 0 an equality may be. Inequalities have no tolerance.
     """
 
     inequality: Constraint = parts.function_field(constraints.traced)

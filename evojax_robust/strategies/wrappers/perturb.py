@@ -28,7 +28,7 @@ class PerturbState(NamedTuple):
 
 
 class Perturb(Wrapper):
-    """Seek an optimum that tolerates errors in the solution, by observing each point with one.
+    """Seek an optimum that tolerates errors, by adding a random error to each point evaluated.
 
     This is the robust solution searching scheme of Tsutsui and Ghosh (1997).
     The strategy then follows the mean of f(x + Δ) for a normal Δ, in which sharp optima are
@@ -36,7 +36,8 @@ class Perturb(Wrapper):
     does not. It recommends the centre.
 
     Args:
-        strategy: Any strategy. Each repeat that it asks for is a further ask, with a new Δ.
+        strategy: Any strategy. If it repeats a point, each repeat gets a new Δ, and takes a
+            generation of its own.
         sigma: The standard deviation of Δ: a number, a vector or a pytree, with 0 for a coordinate
             that is exact. `diagnostics.sigma_for_reduction` helps to choose it.
     """

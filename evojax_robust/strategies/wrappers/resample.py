@@ -26,10 +26,11 @@ class Resample(Wrapper):
 
     Args:
         strategy: Any strategy.
-        repeats: How many observations stand for one.
+        repeats: How many times each point is evaluated.
         min_feasibility: α, the probability with which the answer must be feasible. Points that
             reach it rank first, by value, and the others by feasibility.
-        penalty: Instead, add this much to the value for each unit of feasibility that is missing.
+        penalty: If given, points are ranked by their value plus `penalty` times the amount by
+            which their feasibility falls short of α.
     """
 
     repeats: int = static(10)

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -39,17 +38,17 @@ class RestartState(NamedTuple):
 
 
 class Restart(Wrapper):
-    """Run a strategy again and again, each time until it converges or stalls, and keep the best.
+    """Restart a strategy whenever it converges or stalls, and keep the best point of all runs.
 
-    A new run starts anywhere in the box or, where that is open, from `x0`. `CMAES`, `SepCMAES`,
-    `DXNES` and `SNES` double their population each time (IPOP; Auger and Hansen 2005). Every ask
-    keeps the first population's size, so a larger generation takes several; give the budget in
-    evaluations.
+    A new run starts at a random point within the bounds. Unbounded coordinates start from `x0`.
+    `CMAES`, `SepCMAES`, `DXNES` and `SNES` double their population at each restart (IPOP; Auger and
+    Hansen 2005). A doubled population is evaluated in two batches, and each batch counts as one
+    generation, so give the budget in evaluations.
 
     Args:
-        strategy: Any strategy. The population does not grow through another built-in wrapper, so
-            put those around `Restart`.
-        doublings: How often the population may double; later runs keep that size.
+        strategy: Any strategy. Its population does not grow if it is inside another built-in
+            wrapper, so put other wrappers around `Restart`.
+        doublings: How many times the population may double.
     """
 
     strategy: Strategy[Any] = dataclasses.field(default_factory=CMAES)
@@ -98,7 +97,7 @@ class Restart(Wrapper):
         if own.origin is not None:
             x0 = jnp.where(space.is_open[None], own.origin, space.anywhere(place[None]))
         context = Context(space, Random(key, clock), x0, level=restarts, doublings=self._doublings)
-        inner = jax.tree.map(_in_shape_of, driver.start(self.strategy, context), own.inner)
+        inner = driver.start(self.strategy, context).shaped_like(own.inner)
         # `ask` sets these. Left as they are, they need not be copied past the branch.
         inner = inner.replace(repeats=own.inner.repeats, awaiting=own.inner.awaiting)
         progress = own.progress and Stagnation.start(space.layout.dtype)
@@ -129,8 +128,3 @@ class Restart(Wrapper):
 
     def records(self, own: RestartState, context: Context) -> dict[str, Array]:
         return super().records(own, context) | {"restarts": own.restarts.astype(context.best.dtype)}
-
-
-def _in_shape_of(new: Array, old: Array) -> Array:
-    """A strategy may keep the rows that it began with: several at first, and one at a restart."""
-    return new if new.shape == old.shape else jnp.broadcast_to(new, old.shape)

@@ -50,9 +50,9 @@ class Surrogate(Wrapper):
     """Evaluate only the most promising rows, while a quadratic model ranks the others well.
 
     As in lq-CMA-ES (Hansen 2019), the model is fitted to the latest evaluations: linear at first,
-    then with squares, then in full. If it fails to rank them, the rest of the generation follows in
-    a second ask. A fit takes time of order n⁶, so this is for costly objectives of up to about 20
-    coordinates, without noise.
+    and fully quadratic once there are enough. If it ranks them badly, the other points are
+    evaluated in a second batch. A fit takes time of order n⁶, so this is for costly objectives
+    of up to about 20 coordinates, without noise.
 
     Args:
         strategy: One that keeps no parents, such as `CMAES`, since it is told the model's values.
