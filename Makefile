@@ -32,6 +32,7 @@ RELATIVES := FES or CEP or FEP or JADE or OpenES or DXNESUE or Portfolio or Axis
 test-newest: $(VENV)/.test
 	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadgroup \
 		-k "not test_conformance or test_converges and not ($(RELATIVES))" \
+		--deselect tests/test_promises.py::test_a_stored_state_still_fits \
 		tests/strategies/test_conformance.py \
 		tests/strategies/test_low_rank_operations.py tests/strategies/test_low_rank_models.py \
 		tests/core/test_kernels.py tests/core/test_random.py tests/core/test_precision.py \

@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -24,6 +25,9 @@ compilation._accepted = lambda options: _accepted(tuple((USUAL | dict(options)).
 
 
 jit_cache._RUNS_KEPT = 10**6  # tests share programs, however many others run between them
+
+# A shell's background job ignores Ctrl-C, which some tests send to themselves.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def _with_least_effort(function, static, donate, one_core, _effort):

@@ -21,5 +21,6 @@ def test_the_public_surface_is_the_pinned_one(part):
 
 
 @pytest.mark.parametrize("name", PINNED["layouts"] | public_api.FORMS)
+@pytest.mark.slow
 def test_a_stored_state_still_fits(name):
     assert public_api.layout(name) == PINNED["layouts"][name], "stored trials need a migration"

@@ -56,6 +56,7 @@ def assert_solved(x):
     np.testing.assert_allclose([1e4 * x["rate"], *x["weights"]], [1, 0.3, 0.3], atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_plain_objective_gets_the_users_own_values_and_first_x0():
     def objective(x):
         seen.append(x)

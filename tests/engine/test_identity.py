@@ -120,6 +120,7 @@ OTHERS = {
 
 
 @pytest.mark.parametrize("case", OTHERS)
+@pytest.mark.slow
 def test_another_run_is_refused_by_name(open_store, case):
     first, second, message = OTHERS[case]
     open_store(**first)
@@ -186,6 +187,21 @@ def test_a_plain_objective_is_compared_however_its_data_are_held(tmp_path):
     config.shift = 2.0
     with pytest.raises(ValueError, match="value at a stored point"):
         er.minimize(lambda x: x[0] + config.shift, bounds=BOX, **options)
+
+
+def test_rounding_is_not_taken_for_a_change_in_a_plain_objective(tmp_path):
+    def chaotic(x):  # of every bit, which the logarithms of the search do not keep
+        return float(hash(x["rates"].tobytes()) % 1000)
+
+    def by_batch(x):  # as a matrix product may round by the number of rows
+        return np.abs(x).sum(axis=1) + 1e-16 * len(x)
+
+    space = {"rates": er.Real(1e-5, 1, log=True, shape=(40,))}
+    problems = er.Problem(chaotic, space), er.Problem(by_batch, BOX, vectorized=True)
+    for number, problem in enumerate(problems):
+        options = {"generations": 150, "jit": False, "checkpoint": tmp_path / str(number)}
+        first, again = (er.minimize(problem, strategy=er.DE(12), **options) for _ in range(2))
+        assert first.fun == again.fun
 
 
 def test_equal_objectives_in_other_boxes_each_keep_their_own_values(tmp_path):

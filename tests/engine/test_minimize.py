@@ -34,6 +34,7 @@ def test_the_result_and_its_history():
     np.testing.assert_allclose(result.population.fitness, np.sum(result.population.x**2, axis=1))
 
 
+@pytest.mark.slow
 def test_the_default_strategy_solves_rosenbrock():
     result = er.minimize(er.problems.rosenbrock(2))
     assert result.generations == 1000

@@ -37,6 +37,7 @@ def test_a_grid_compiles_once_and_each_cell_is_its_own_run(compilations):
     np.testing.assert_array_equal(first.sel(strategy="CES"), first.sel(strategy="RES"))
 
 
+@pytest.mark.slow
 def test_a_trial_is_the_same_whatever_the_trials_chunks_and_threads(monkeypatch, usual_engine):
     options = {"generations": 40, "record": ["step_size"]}
     many = er.sweep(STRATEGIES["RES"], SPHERE, trials=7, **options)

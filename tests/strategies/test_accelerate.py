@@ -30,6 +30,7 @@ def test_the_estimate_is_evaluated_next_and_replaces_the_worst(vectors):
         np.testing.assert_array_equal(costs, [*cost[:5], min(value, 5)])
 
 
+@pytest.mark.slow
 def test_a_child_is_paired_with_its_own_parent_in_units_of_the_box():
     strategy, unit = er.Accelerate(er.CES(3, 12, max_step=[1e-3, 1])), np.array([1, 1000])
     x = np.array([[0.2, 100], [0.5, 900], [0.8, 400]])

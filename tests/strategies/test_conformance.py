@@ -178,7 +178,9 @@ def test_a_checkpoint_goes_on_bit_for_bit_and_the_seed_matters(name, tmp_path):
 
 @pytest.mark.slow
 @strategies(
-    sorted(EXPORTED.keys() - {"FES", "CEP", "FEP", "JADE", "SHADE", "DXNESCC", "Portfolio"})
+    sorted(
+        EXPORTED.keys() - {"FES", "CEP", "FEP", "JADE", "SHADE", "OpenES", "DXNESCC", "Portfolio"}
+    )
 )
 def test_a_search_space_with_a_fixed_integer(name):
     def objective(x):

@@ -215,6 +215,7 @@ def test_stop_criteria():
 
 
 @pytest.mark.parametrize("strategy", [er.CMAES(), er.DXNES()], ids=["CMAES", "DXNES"])
+@pytest.mark.slow
 def test_a_degenerate_covariance_is_reported_and_never_spreads_nan(strategy):
     @jax.jit
     def search(case):
@@ -311,6 +312,7 @@ def test_the_deviations_at_which_a_search_stops(first, now, mean, expected):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("usual_engine")
 def test_restarts_double_the_population_and_solve_rastrigin():
     problem = er.problems.shifted(er.problems.rastrigin(5))
     options = {"evaluations": 150_000, "target": 1e-8, "trials": 8}

@@ -36,6 +36,7 @@ def multipliers(state):
 
 
 @pytest.mark.parametrize(("value_scale", "constraint_scale"), [(1, 1), (1e6, 1e-3), (1e-4, 1e3)])
+@pytest.mark.slow
 def test_the_multipliers_reach_those_of_the_optimum_at_any_scale(value_scale, constraint_scale):
     """They are read as the search converges: later the values differ only by rounding."""
     course = search(er.CMAES(init_step=1.0), 400, value_scale, constraint_scale)

@@ -138,6 +138,7 @@ def compared(function, asked):
 
 
 @pytest.mark.parametrize("case", UNFORMED)
+@pytest.mark.slow
 def test_it_equals_the_formed_population_and_forms_nothing(case, asked):
     assert compared(UNFORMED[case], asked) == []
     assert asked[0].fallbacks(UNFORMED[case], X0, X) == {}

@@ -130,6 +130,7 @@ def test_isotropic_adaptation_has_one_step():
 
 
 @pytest.mark.parametrize("recombination", [None, "intermediate", "discrete", "paired"])
+@pytest.mark.slow
 def test_recombination(recombination):
     """Parent i stands at i with every step 1e-5 / 10^i, and no operator changes a stack."""
     still = {"p_duplicate": 0, "p_delete": 0, "p_invert": 0, "max_step": 1.0}

@@ -125,16 +125,11 @@ def _first_state(strategy: Any, context: Context, started: Any) -> State[Any]:
     name = type(strategy).__name__
     for _ in range(_MOST_WIDENINGS):
         points, asked, told = jax.eval_shape(lambda *a: generation(*a), first, own)
-        if (
-            isinstance(first, lazy.LazyPopulation) > isinstance(points, lazy.LazyPopulation)
-            or points.shape != first.shape
-        ):
+        if _types(points) != _types(first):
             first = jnp.resize(lazy.formed(context.space, first), points.shape)
-        wider = guards.widened(f"{name}.propose", own, asked)
-        wider, own = own, guards.widened(f"{name}.update", wider, told)
-        if jax.tree.map(jax.typeof, jax.tree.leaves(own)) == jax.tree.map(
-            jax.typeof, jax.tree.leaves(wider)
-        ):
+        before, own = own, guards.widened(f"{name}.propose", own, asked)
+        own = guards.widened(f"{name}.update", own, told)
+        if _types(own) == _types(before):
             break
     cost = jnp.full(len(first), np.inf, first.dtype)
     return fresh(first, OwnState(own, cost, jnp.zeros((), bool)))
@@ -315,6 +310,10 @@ def _context(state: State[Any], method: str, **more: Any) -> Context:
         _purpose=_PURPOSES.get(method, _OTHER_PURPOSE),
         **more,
     )
+
+
+def _types(tree: Any) -> list[Any]:
+    return [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(tree)]
 
 
 def _wrapped(strategy: Any, own: Any) -> Any:

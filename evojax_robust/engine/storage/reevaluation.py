@@ -4,13 +4,14 @@ That tries it where the search has led, which is where a small change matters mo
 """
 
 import contextlib
+import types
 from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from evojax_robust.core.numerics.random import Random
 from evojax_robust.core.tracing import agreement
 from evojax_robust.engine import errors
 from evojax_robust.engine.objective import plain
@@ -26,22 +27,33 @@ class UnrepeatableError(Exception):
     """The objective is noisy, or no stored value is known to be one of its own."""
 
 
+class Stored(NamedTuple):
+    """A point, with the finite value that the objective had there."""
+
+    x: np.ndarray
+    numbers: np.ndarray  # exactly those that the objective was given; `x` may be rounded
+    value: float
+    scale: float  # the size of the trial's first values
+
+
 def difference(folder: Path, jobs: Mapping[int, Job], calls: plain.Calls) -> str | None:
     """How the objective of these numbered jobs differs from a stored value, if it does."""
     problem = next(iter(jobs.values())).problem
     is_plain = problem.objective.traced is None
-    for x, value in () if problem.objective.stochastic else _stored(folder, jobs):
-        now = _plain(problem, calls, x, value) if is_plain else _traced(problem, x, value)
+    for stored in () if problem.objective.stochastic else _stored(folder, jobs):
+        now = (
+            _plain(problem, calls, stored) if is_plain else _traced(problem, stored.x, stored.value)
+        )
         if now is None:
             return None
-        return f"value at a stored point was {value:.15g}, and is now {now:.15g}"
+        return f"value at a stored point was {stored.value:.15g}, and is now {now:.15g}"
     if is_plain and any(folder.glob("*/*.npz")):
         raise UnrepeatableError
     return None
 
 
-def _stored(folder: Path, jobs: Mapping[int, Job]) -> Iterator[tuple[np.ndarray, float]]:
-    """From each file of the jobs, a point with the finite value that the objective had there."""
+def _stored(folder: Path, jobs: Mapping[int, Job]) -> Iterator[Stored]:
+    """From each file of the jobs, the best point."""
     for kind in manifest.PIECES, manifest.RUNNING:
         for path in sorted(folder.glob(f"{kind}/[0-9]*-*.npz")):
             number, ended = path.name.partition("-")[0], kind == manifest.PIECES
@@ -59,7 +71,10 @@ def _stored(folder: Path, jobs: Mapping[int, Job]) -> Iterator[tuple[np.ndarray,
                 row = np.argmin(np.where(np.isfinite(cost), cost, np.inf))
                 if np.isfinite(cost[row]):
                     x, layout = points.reshape(len(cost), -1)[row], job.problem.space.layout
-                    yield layout.coordinates(x) if ended else x, sign * float(cost[row])
+                    point = (layout.coordinates(x), x) if ended else (x, layout.numbers(x))
+                    first = np.nan_to_num(arrays["history/best"][:, :1], posinf=0, neginf=0)
+                    scale = float(np.abs(first).max(initial=0))
+                    yield Stored(*point, sign * float(cost[row]), scale)
 
 
 def _traced(problem: TracedProblem, x: np.ndarray, value: float) -> float | None:
@@ -73,18 +88,22 @@ def _traced(problem: TracedProblem, x: np.ndarray, value: float) -> float | None
     return agreement.flat(traced.at(example))[0]
 
 
-def _plain(problem: TracedProblem, calls: plain.Calls, x: np.ndarray, value: float) -> float | None:
-    """The value at `x`, if it is not `value`."""
-    unused = Random(np.zeros(2, np.uint32), np.uint32(0))  # type: ignore[arg-type]
+def _plain(problem: TracedProblem, calls: plain.Calls, stored: Stored) -> float | None:
+    """The value at the stored point, if it is not the stored value."""
+    layout, value = jax.device_get(problem.space.layout), stored.value
+    exact: Any = types.SimpleNamespace(arrays=None, dtype=layout.dtype, unflatten=layout.solution)
 
     def evaluate() -> float:
-        arguments = problem.space.layout, x[None], np.ones(1, int), unused
+        arguments = exact, stored.numbers[None], np.ones(1, int), None
         with jax.enable_x64(problem.x64):
             observed, _ = plain.observe(problem.objective, calls, *arguments)
         return problem.objective.sign * float(observed.fitness[0])
 
-    now, rounding = evaluate(), float(np.finfo(x.dtype).eps)
-    if abs(now - value) <= max(_PLAIN_ERROR, agreement.ROUNDINGS * rounding) * abs(value):
+    # Another batch size or machine rounds otherwise, and near a minimum large terms cancel.
+    with np.errstate(over="ignore"):
+        dtype = np.float32 if float(np.float32(value)) == value else layout.dtype
+    now, error = evaluate(), agreement.ROUNDINGS * float(np.finfo(dtype).eps)
+    if abs(now - value) <= max(_PLAIN_ERROR, error) * abs(value) + error * stored.scale:
         return None
     if not np.array_equal(evaluate(), now, equal_nan=True):
         raise UnrepeatableError
