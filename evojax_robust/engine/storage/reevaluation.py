@@ -71,10 +71,10 @@ def _stored(folder: Path, jobs: Mapping[int, Job]) -> Iterator[Stored]:
                 row = np.argmin(np.where(np.isfinite(cost), cost, np.inf))
                 if np.isfinite(cost[row]):
                     x, layout = points.reshape(len(cost), -1)[row], job.problem.space.layout
-                    point = (layout.coordinates(x), x) if ended else (x, layout.numbers(x))
+                    x, numbers = (layout.coordinates(x), x) if ended else (x, layout.numbers(x))
                     first = np.nan_to_num(arrays["history/best"][:, :1], posinf=0, neginf=0)
                     scale = float(np.abs(first).max(initial=0))
-                    yield Stored(*point, sign * float(cost[row]), scale)
+                    yield Stored(x, numbers, sign * float(cost[row]), scale)
 
 
 def _traced(problem: TracedProblem, x: np.ndarray, value: float) -> float | None:
