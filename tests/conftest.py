@@ -26,6 +26,9 @@ compilation._accepted = lambda options: _accepted(tuple((USUAL | dict(options)).
 
 jit_cache._RUNS_KEPT = 10**6  # tests share programs, however many others run between them
 
+# Programs from the disk would hide what a test has patched, and the compilations that it counts.
+os.environ["EVOJAX_ROBUST_CACHE"] = "off"
+
 # A shell's background job ignores Ctrl-C, which some tests send to themselves.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 

@@ -15,7 +15,8 @@ class Rows(NamedTuple):
     """How to evaluate a population, member by member."""
 
     rows: Any  # arrays that lead with an axis over the members
-    call: Callable[[Callable[[Array], Any], Any], Any]  # of a function of a flat point, and a row
+    # Of a function of a flat point, and a row. By default the rows are the points.
+    call: Callable[[Callable[[Array], Any], Any], Any] = lambda function, x: function(x)
 
 
 class LazyPopulation(abc.ABC):
@@ -56,9 +57,7 @@ def formed(space: Space, points: Array | LazyPopulation) -> Array:
 
 def by_row(space: Space, points: Array | LazyPopulation) -> Rows:
     """How to evaluate a population of either kind."""
-    if isinstance(points, LazyPopulation):
-        return points.by_row(space)
-    return Rows(points, lambda function, x: function(x))
+    return points.by_row(space) if isinstance(points, LazyPopulation) else Rows(points)
 
 
 def copies(x: Array, count: int) -> Rows:

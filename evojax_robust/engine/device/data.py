@@ -39,6 +39,12 @@ def taken_from(owner: T) -> tuple[T, list[Sequence[Array]]]:
     return _with_each_function(owner, emptied), taken
 
 
+def needed(data: Data, static: tuple[Any, ...]) -> Data:
+    """`data`, without the objective's unless that is among a program's `static` arguments."""
+    has_objective = any(isinstance(each, LoopConfig | Objective) for each in static)
+    return data if has_objective else data._replace(objective=[])
+
+
 @functools.cache
 def handed_to(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function` with a last argument, the `Data` of the objective and strategy before it."""
@@ -47,7 +53,7 @@ def handed_to(function: Callable[..., Any]) -> Callable[..., Any]:
         restored = functools.partial(_restored, arguments[-1])
         return function(*jax.tree.map(restored, arguments[:-1], is_leaf=_is_strategy))
 
-    with_data.__name__ = function.__name__
+    with_data.__name__, with_data.__module__ = function.__name__, function.__module__
     return with_data
 
 

@@ -1,6 +1,6 @@
-"""The one call in each generation of a lane whose objective is evaluated outside JAX.
+"""The programs of a lane that the host steps through its generations.
 
-Such a call costs about ten microseconds for each array that passes, and a portfolio has over a
+One tells and asks, and does not contain the objective. A call of it costs about ten microseconds for each array that passes, and a portfolio has over a
 hundred. So the small leaves of a trial are packed into one array for each dtype, and only the
 arrays that have changed come out.
 """
@@ -16,12 +16,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from evojax_robust.core.strategy.lazy import LazyPopulation
+from evojax_robust.core.numerics.random import Random
+from evojax_robust.core.spaces.layout import Layout
+from evojax_robust.core.strategy import lazy
+from evojax_robust.core.strategy.state import State
 from evojax_robust.engine.device import trial
 from evojax_robust.engine.device.slots import as_tile, lane_of
 from evojax_robust.engine.device.table import Table
 from evojax_robust.engine.device.trial import LoopConfig
-from evojax_robust.engine.objective.objective import Observed
+from evojax_robust.engine.objective.objective import Objective, Observed
+from evojax_robust.strategies.portfolio import sleep
 
 #: A leaf of more numbers stays on its own, where it is not copied unless it changes.
 _SMALL = 256
@@ -42,19 +46,23 @@ class Packing:
     def of(cls, tree: Any) -> Self:
         """What the host reads in each generation stays on its own."""
         leaves, structure = jax.tree.flatten(tree)
-        trials = jax.tree.unflatten(structure, range(len(leaves)))[0]
+        trials, strategy, _ = jax.tree.unflatten(structure, range(len(leaves)))
         state, groups = trials.state, dict[Any, list[int]]()
-        read = jax.tree.leaves((state.asked, state.repeats, state.random, trials.status))
+        turn = sleep.turn(state) if sleep.members(strategy) else None
+        read = jax.tree.leaves((state.asked, state.repeats, state.random, trials.status, turn))
         for place, leaf in enumerate(leaves):
             is_alone = leaf.size > _SMALL or place in read or not isinstance(leaf.dtype, np.dtype)
             groups.setdefault(place if is_alone else leaf.dtype.name, []).append(place)
         return cls(structure, tuple(a.shape for a in leaves), tuple(map(tuple, groups.values())))
 
-    @property
-    def places(self) -> Any:
-        """The pytree with, for each leaf, the place of its array."""
+    @functools.cached_property
+    def places(self) -> trial.Trial:
+        """The trial with, for each leaf, the place of its array."""
         found = {leaf: place for place, group in enumerate(self.groups) for leaf in group}
-        return self.structure.unflatten(found[leaf] for leaf in range(len(found)))
+        return self.structure.unflatten(found[leaf] for leaf in range(len(found)))[0]
+
+    def __reduce__(self) -> tuple[Any, ...]:  # without `places`, for its name on disk
+        return Packing, (self.structure, self.shapes, self.groups)
 
     def packed(self, tree: Any) -> list[Any]:
         """Its arrays, made on the host; or, from shapes, theirs."""
@@ -62,7 +70,12 @@ class Packing:
         groups = ([leaves[i] for i in group] for group in self.groups)
         if isinstance(leaves[0], Array | np.ndarray):
             return [_joined(np, group) for group in groups]
-        return [jax.eval_shape(functools.partial(_joined, jnp), group) for group in groups]
+        return [
+            jax.ShapeDtypeStruct((sum(a.size for a in group),), group[0].dtype)
+            if len(group) > 1
+            else group[0]
+            for group in groups
+        ]
 
     def unpacked(self, arrays: Sequence[Any], xp: Any = np) -> Any:
         """The inverse of `packed`."""
@@ -87,8 +100,26 @@ class Reply(NamedTuple):
     points: Array | None  # those asked for, if the state does not hold them
 
 
+def observe(
+    config: LoopConfig, layout: Layout, level: Any, points: Array, repeats: Array, random: Random
+) -> Array:
+    """What `tell_and_ask` is to be told of the points, by an objective that JAX evaluates."""
+    level, points, repeats, random = lane_of((level, points, repeats, random), 0)
+    fitness, feasible = config.objective.observe(
+        layout, lazy.Rows(points), repeats, random, level, config.repeated
+    )
+    ones = jnp.ones_like(fitness)
+    return jnp.stack([fitness, ones if feasible is None else feasible, jnp.zeros_like(ones)])
+
+
 def tell_and_ask(
-    config: LoopConfig, packing: Packing, arrays: list[Array], observed: Array, is_told: Array
+    objective: Objective | None,
+    recorded: tuple[str, ...],
+    noisy: bool,
+    packing: Packing,
+    arrays: list[Array],
+    observed: Array,
+    is_told: Array,
 ) -> Reply:
     """`observed` is an `Observed`, stacked, with a last row that begins with the calls spared.
 
@@ -99,10 +130,10 @@ def tell_and_ask(
 
     def tell(asked: trial.Trial) -> trial.Trial:
         asked = asked._replace(state=asked.state.refunded(observed[2, 0]))
-        return trial.tell(config, limits, strategy, asked, Observed(*observed[:2]))
+        return trial.tell(noisy, limits, strategy, asked, Observed(*observed[:2]))
 
     told = lax.cond(is_told, tell, lambda same: same, before)
-    row = trial.measure(config.objective, config.recorded, strategy, told)
+    row = trial.measure(objective, recorded, strategy, told)
 
     def changes(old: Any, new: Any) -> Changes:
         pairs = enumerate(zip(jax.tree.leaves(old), jax.tree.leaves(new), strict=True))
@@ -115,8 +146,13 @@ def tell_and_ask(
         }
 
     asked = trial.ask(strategy, told)
-    points = asked.state._points if isinstance(asked.state.asked, LazyPopulation) else None
+    points = asked.state._points if isinstance(asked.state.asked, lazy.LazyPopulation) else None
     return Reply(changes(before, told), changes(told, asked), *as_tile((row, points)))
+
+
+def some_run(number: int, strategy: Any, state: State[Any]) -> State[Any]:
+    """`sleep.some_run` for a tile of one lane."""
+    return as_tile(sleep.some_run(number, *lane_of((strategy, state), 0)))
 
 
 def _joined(xp: Any, leaves: list[Any]) -> Any:

@@ -15,9 +15,11 @@ from typing import Any
 import jax
 
 from evojax_robust.core.basics import devices
+from evojax_robust.core.numerics import backends
 from evojax_robust.core.strategy import parts
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.core.tracing.tracer import identity
+from evojax_robust.engine.device import disk
 
 #: A function is dropped after so many runs that have compiled something, and have not used it.
 _RUNS_KEPT = 12
@@ -26,18 +28,21 @@ _MOST_DROPPED = 4096
 
 
 @dataclasses.dataclass
-class _Entry:
+class Entry:
+    """A jitted function, with what has been read from the disk or written to it, by name."""
+
     jitted: Any
     hashed: int
     stays: bool
     last_run: int = 0
+    stored: dict[str, Any] = dataclasses.field(default_factory=dict)
 
 
 class JitCache:
     """Jitted functions, by what they are traced for. Threads may share it."""
 
     def __init__(self) -> None:
-        self._entries: dict[Hashable, _Entry] = {}
+        self._entries: dict[Hashable, Entry] = {}
         self._dropped: dict[int, None] = {}
         self._runs, self._is_counted = 0, False
         self._lock = threading.Lock()
@@ -48,7 +53,7 @@ class JitCache:
 
     def get(
         self, jit: Callable[..., Any], function: Any, options: Hashable, static: Any, args: Any
-    ) -> Any:
+    ) -> Entry:
         """`jit(function, *options)`, to be called with the arguments `static` and `args` only."""
         key = jit, function, options, static, jax.tree.structure(args), devices.platform()
         with self._lock:
@@ -56,10 +61,10 @@ class JitCache:
                 self._count_run()
                 hashed = hash((key, _contents(args)))
                 own = functools.wraps(function)(functools.partial(function))
-                entry = _Entry(jit(own, *options), hashed, hashed in self._dropped)  # type: ignore[misc]
+                entry = Entry(jit(own, *options), hashed, hashed in self._dropped)  # type: ignore[misc]
                 self._entries[key] = entry
             entry.last_run = self._runs
-            return entry.jitted
+            return entry
 
     def clear(self) -> None:
         """Drop every function."""
@@ -92,8 +97,38 @@ def _contents(args: Any) -> Hashable:
 
 
 def traced(function: Callable[..., Any], static: tuple[Any, ...], *args: Any) -> Any:
-    """`function(*static, *args)` traced, for its shapes or its jaxpr."""
-    return JITTED.get(_plain_jit, function, (len(static),), static, args).trace(*static, *args)
+    """`function(*static, *args)` traced."""
+    entry = JITTED.get(_plain_jit, function, (len(static),), static, args)
+    return entry.jitted.trace(*static, *args)
+
+
+def shapes(function: Callable[..., Any], static: tuple[Any, ...], *args: Any) -> Any:
+    """The shapes of `function(*static, *args)`, which an earlier process may have found."""
+    if (name := name_on_disk(function, "shapes", static, args)) is None:
+        return traced(function, static, *args).out_info
+    stored = JITTED.get(_plain_jit, function, (len(static),), static, args).stored
+    if (found := stored.get(name) or disk.read(name)) is None:
+        disk.write(name, found := types_of(traced(function, static, *args).out_info))
+    stored[name] = found
+    return shapes_from(found)
+
+
+def name_on_disk(function: Any, options: Any, static: Any, args: Any) -> str | None:
+    """That of `function` as it would now be traced; None if it holds code of the user's."""
+    forms = backends.only.value, backends.briefly.value
+    return disk.name((function.__module__, function.__name__, options, forms, static, types_of(args)))
+
+
+def types_of(tree: Any) -> tuple[Any, list[Any]]:
+    """The structure of `tree`, and the shape, dtype and weakness of each leaf."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, [(a.shape, a.dtype, a.weak_type) for a in map(jax.typeof, leaves)]
+
+
+def shapes_from(types: tuple[Any, list[Any]]) -> Any:
+    """The inverse of `types_of`, without the values."""
+    leaves = (jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types[1])
+    return types[0].unflatten(leaves)
 
 
 def _plain_jit(function: Callable[..., Any], static: int) -> Any:

@@ -1,5 +1,6 @@
 """What can be recorded of a generation. Only what is asked for is ever traced."""
 
+import functools
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -19,17 +20,33 @@ Schedule = dict[str, tuple[int, ...] | None]
 RecordArgument = str | Iterable[str] | Mapping[str, Iterable[int] | int | None] | None
 
 
-class Generation(NamedTuple):
-    """A generation that has just been told."""
+class Generation:
+    """A generation that has just been told.
 
-    state: State[Any]
-    fitness: Array  # of state.asked
-    survivors: Array
-    survivor_cost: Array
-    alive: Array  # which survivors are not padding
-    real: Array  # which rows of state.asked are not
-    centre: Array
-    reports: dict[str, Array]  # the strategy's own, and the problem's truths at the centre
+    Attributes:
+        fitness: Of `state.asked`.
+        real, alive: Which rows of `state.asked` are not padding, and which survivors are not.
+    """
+
+    def __init__(
+        self, objective: Objective | None, strategy: Strategy[Any], state: State[Any], fitness: Array
+    ) -> None:
+        self._objective, self._strategy = objective, strategy
+        self.state, self.fitness, self.real = state, fitness, state.repeats > 0
+        self.survivors, self.survivor_cost, self.alive, _ = driver.members(strategy, state)
+
+    @functools.cached_property
+    def centre(self) -> Array:
+        """The point that the strategy recommends under noise."""
+        return driver.centre(self._strategy, self.state).point
+
+    @functools.cached_property
+    def reports(self) -> dict[str, Array]:
+        """The strategy's own records, and the problem's truths at the centre."""
+        own, layout = driver.records(self._strategy, self.state), self.state.space.layout
+        if (objective := self._objective) is None:
+            return own
+        return own | {name: objective.truth(name, layout, self.centre) for name in objective.truths}
 
 
 class Record(NamedTuple):
@@ -158,24 +175,19 @@ def require_names(strategy: str, reports: Mapping[str, Any]) -> None:
 
 def measure(
     names: Iterable[str],
-    objective: Objective,
+    objective: Objective | None,
     strategy: Strategy[Any],
     state: State[Any],
     fitness: Array,
 ) -> dict[str, Array]:
-    """The named quantities of the generation just told."""
-    centre = driver.centre(strategy, state).point
-    truths = {k: objective.truth(k, state.space.layout, centre) for k in objective.truths}
-    generation = Generation(
-        state,
-        fitness,
-        *driver.members(strategy, state)[:3],
-        state.repeats > 0,
-        centre,
-        driver.records(strategy, state) | truths,
-    )
-    own = generation.reports
-    return {name: own[name] if name in own else named(name).compute(generation) for name in names}
+    """The named quantities of the generation just told. Only truths need the `objective`."""
+    generation = Generation(objective, strategy, state, fitness)
+
+    def value(name: str) -> Array:
+        is_reported = named(name).needs is not None and name in generation.reports
+        return generation.reports[name] if is_reported else named(name).compute(generation)
+
+    return {name: value(name) for name in names}
 
 
 def schedule(record: RecordArgument, last: int | None) -> Schedule:

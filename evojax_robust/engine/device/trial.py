@@ -84,7 +84,7 @@ def generation(
     observed = config.objective.observe(
         state.space.layout, members, state.repeats, state.random, level, config.repeated
     )
-    return tell(config, limits, strategy, asked, observed)
+    return tell(config.noisy, limits, strategy, asked, observed)
 
 
 def ask(strategy: Strategy[Any], trial: Trial) -> Trial:
@@ -93,14 +93,14 @@ def ask(strategy: Strategy[Any], trial: Trial) -> Trial:
 
 
 def tell(
-    config: LoopConfig, limits: Limits, strategy: Strategy[Any], trial: Trial, observed: Observed
+    noisy: bool, limits: Limits, strategy: Strategy[Any], trial: Trial, observed: Observed
 ) -> Trial:
     """The second half, which decides whether the trial goes on."""
     real, recent = trial.state.repeats > 0, trial.recent
     fitness = jnp.where(real, observed.fitness, jnp.nan)
     told = jax.tree.map(lambda a: a.astype(trial.fitness.dtype), (fitness, observed.feasible))
     state = driver.tell(strategy, trial.state, *told)
-    if config.noisy:  # the median observation, not the luckiest
+    if noisy:  # the median observation, not the luckiest
         admitted, share = driver.admits(strategy, trial.state, None), observed.feasible
         hits = (fitness <= limits.target) & (True if admitted is None else admitted)
         share = jnp.where(real, 1 if share is None else share, 0).astype(jnp.float32)
@@ -116,7 +116,7 @@ def tell(
 
 
 def measure(
-    objective: Objective, names: tuple[str, ...], strategy: Strategy[Any], trial: Trial
+    objective: Objective | None, names: tuple[str, ...], strategy: Strategy[Any], trial: Trial
 ) -> dict[str, Array]:
     """The named records of the latest generation."""
     return records.measure(names, objective, strategy, trial.state, trial.fitness)

@@ -11,7 +11,8 @@ from evojax_robust.core.basics import memory
 from evojax_robust.engine.device import hardware
 from evojax_robust.engine.host import processes
 from evojax_robust.engine.host.collector import Collector
-from evojax_robust.engine.host.plain_tile import PlainTile
+from evojax_robust.engine.host.portfolio_tile import PortfolioTile
+from evojax_robust.engine.host.stepped_tile import SteppedTile
 from evojax_robust.engine.host.tile import Tile
 from evojax_robust.engine.host.vmapped_tile import VmappedTile
 from evojax_robust.engine.spec import tiling
@@ -111,6 +112,6 @@ def _sizes(group: Group, left: int, workers: int, in_step: bool) -> Iterator[int
 
 
 def _kind(group: Group) -> type[Tile]:
-    if not group.settings.jit:
-        return PlainTile
+    if group.is_stepped:
+        return SteppedTile if group.whole is None else PortfolioTile
     return VmappedTile if group.config.vmapped else Tile

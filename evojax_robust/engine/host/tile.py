@@ -104,7 +104,7 @@ class Tile:
             self._place_parameters()
             one, strategy = self._slots(np.arange(1)), self._parameters.strategy
             trials = self._start(np.arange(1), outcome)
-            prepare(*self._loop_call(trials, np.arange(1), 0, None))
+            self._prepare_loop(prepare, trials)
             for name, when in group.schedule.items():
                 if when is not None:
                     prepare(programs.snapshot, (config, name), one, strategy, trials)
@@ -172,6 +172,10 @@ class Tile:
         history = self._history.arrays(slots, generations) if len(slots) else {}
         known = {} if self._known is None else self._known.arrays()
         return slots, Suspended(self._trials, history, self._flagged, self._failure, known)
+
+    def _prepare_loop(self, prepare: Call, trials: Trial) -> None:
+        """Have the programs that run generations compiled, for trials of these shapes."""
+        prepare(*self._loop_call(trials, np.arange(1), 0, None))
 
     def _fewest(self) -> int:
         """A chunk ends early once no more than this many lanes are running."""
@@ -291,5 +295,7 @@ class Tile:
         return Slots(order, np.int32(len(chosen)))
 
     def _call(self, function: Any, static: tuple[Any, ...], *args: Any) -> Any:
-        key = (self.device, self.width), function, static
-        return self.group.programs.compiled(key, args)(*args)
+        return self._program(function, static, *args)(*args)
+
+    def _program(self, function: Any, static: tuple[Any, ...], *args: Any) -> Callable[..., Any]:
+        return self.group.programs.compiled(((self.device, self.width), function, static), args)

@@ -101,6 +101,11 @@ class Objective:
         """Whether an evaluation may cost far more than `flops`."""
         return self.traced is None or self.traced.has_loop
 
+    @property
+    def for_records(self) -> Self | None:
+        """Itself, if records call its functions. Programs without it serve every problem."""
+        return self if self.truths else None
+
     def functions(self) -> dict[str, Recognised]:
         """The user's functions that compiled code calls, by name."""
         truths = dict(zip(self.truths, self.truth_functions, strict=True))

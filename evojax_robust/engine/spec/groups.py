@@ -21,6 +21,8 @@ from evojax_robust.engine.spec.budget import FEASIBILITY_OBSERVATIONS, FINAL_OBS
 from evojax_robust.engine.spec.jobs import Job
 from evojax_robust.engine.spec.settings import Settings
 from evojax_robust.problems.problem import COMPANIONS
+from evojax_robust.strategies.portfolio import sleep
+from evojax_robust.strategies.portfolio.auto import Chosen
 
 #: Roughly the operations that a strategy spends on one coordinate of one member.
 _STRATEGY_FLOPS = 100
@@ -30,6 +32,9 @@ _HEAVY_GENERATION = 2e7
 
 #: Up to so many operations in a trial, less effort costs a fraction of the time that it saves.
 _MOST_FLOPS = {Effort.NONE: 3e8, Effort.SOME: 3e9}
+
+#: Up to so many generations, the host steps through a lone trial sooner than a loop is compiled.
+_MOST_STEPS = 10_000
 
 #: What a run that only time limits is taken to do.
 _FLOPS_A_SECOND = 1e8
@@ -55,6 +60,8 @@ class Group:
         schedule: The records of the run that this strategy and problem can give.
         row_shapes: Of each of those, for one generation of one lane.
         flops: An estimate for one generation of one lane.
+        is_stepped: Whether the host takes each lane through its generations.
+        whole: The default's portfolio, if `parameters` has it with every member asleep; else None.
         widest: The most lanes of a tile, which compiling for an accelerator may lower.
         remembers: Whether a plain objective is spared the points that it has been called at.
     """
@@ -65,6 +72,7 @@ class Group:
         numbers: Sequence[int],
         settings: Settings,
         by_default: bool = False,
+        is_stored: bool = True,
     ) -> None:
         self.jobs, self.numbers, self.settings = jobs, np.array(numbers), settings
         job = jobs[0]
@@ -75,14 +83,19 @@ class Group:
         # Compiling is the larger cost of one short trial, and of many if Python evaluates. But less
         # effort changes the last bits, so only the default strategy's may depend on their number.
         given = objective.problem
-        cost_is_known = not (objective.has_loop or given.inequality or given.equality)
-        may_hurry = not settings.jit or (by_default and settings.trials is None and cost_is_known)
+        is_lone = by_default and settings.trials is None and not (given.inequality or given.equality)
+        self.is_stepped = not settings.jit or (is_lone and _is_short(job, settings))
+        may_hurry = self.is_stepped or (is_lone and not objective.has_loop)
         with jax.enable_x64(problem.x64), hardware.tracing(may_hurry):
             self._parameters, shapes = _stacked(jobs, bare), jax.tree.map(shape_of, own)
+            self.whole = None
+            if self.is_stepped and not is_stored and _may_sleep(job, settings):
+                self.whole, level = self._parameters
+                self._parameters = Parameters(sleep.with_awake(self.whole, None), level)
             strategy, level = self.parameters(numbers[0])
             limits = budget.limits(layout.dtype, objective.sign, 0)
             start = strategy, limits, problem.space, problem.given
-            one, reports = jit_cache.traced(_preview, (), *start, shapes).out_info
+            one, reports = jit_cache.shapes(_preview, (), *start, data.needed(shapes, ()))
             records.require_names(type(job.described).__name__, reports)
             first = len(one.state.repeats) * job.traits.first_repeats
             self.reserved = budget.final_observations(_judgement(job), first) if job.noisy else 0
@@ -93,8 +106,9 @@ class Group:
                 if name in reports
                 or records.named(name).needs in (None, *reports, *objective.truths)
             }
-            measure, static = data.handed_to(trial.measure), (objective, tuple(self.schedule))
-            self.row_shapes = jit_cache.traced(measure, static, strategy, one, shapes).out_info
+            static = objective.for_records, tuple(self.schedule)
+            args = strategy, one, data.needed(shapes, static)
+            self.row_shapes = jit_cache.shapes(data.handed_to(trial.measure), static, *args)
         if budget.evaluations is not None and budget.evaluations < first + self.reserved:
             raise ValueError(
                 f"evaluations={budget.evaluations} does not cover one generation of "
@@ -115,7 +129,7 @@ class Group:
         self.expected_evaluations = budget.evaluations or self.expected_generations * first
         self.flops = len(one.state.repeats) * (objective.flops + _STRATEGY_FLOPS * layout.size)
         is_tiny = blocks.is_tiny(self.state_bytes, self.flops, self.expected_generations)
-        if is_tiny and settings.jit and not vmapped and not settings.spread.devices:
+        if is_tiny and not self.is_stepped and not vmapped and not settings.spread.devices:
             with jax.enable_x64(problem.x64), hardware.tracing(False):
                 if blocks.is_straight(self.config, limits, strategy, level, one, shapes):
                     self.config = dataclasses.replace(self.config, block=blocks.LANES)
@@ -181,6 +195,21 @@ def require_records(groups: Sequence[Group], settings: Settings) -> None:
         )
     if missing:
         raise ValueError(f"No strategy in this run has {sorted(missing)}; remove it from record.")
+
+
+def _is_short(job: Job, settings: Settings) -> bool:
+    """Whether a trial of the default on a compiled objective is best stepped by the host."""
+    if hardware.is_accelerator() or len(hardware.devices()) > 1 or settings.spread.devices:
+        return False
+    if job.budget.is_open or not isinstance(job.strategy, Chosen):
+        return False
+    return job.budget.expected_generations(sleep.rows(job.strategy)) <= _MOST_STEPS
+
+
+def _may_sleep(job: Job, settings: Settings) -> bool:
+    """Not if records read the members, or if compiling one midway could overrun `seconds`."""
+    is_plain = tuple(settings.schedule) == records.ALWAYS and settings.seconds is None
+    return is_plain and sleep.members(job.strategy) > 0
 
 
 def _stacked(jobs: Sequence[Job], like: Strategy[Any]) -> Parameters:

@@ -133,9 +133,9 @@ class Chosen(Wrapper):
 
     def records(self, own: AutoState, context: Context) -> dict[str, Array]:
         records = super().records(own, context)
-        return records | {
-            "step_sizes": _whole(own, jnp.zeros_like(context.best), records["step_sizes"])
-        }
+        if (steps := records.get("step_sizes")) is None:
+            return records
+        return records | {"step_sizes": _whole(own, jnp.zeros_like(context.best), steps)}
 
 
 @parts.shown.register

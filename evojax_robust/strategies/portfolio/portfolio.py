@@ -31,13 +31,23 @@ from evojax_robust.strategies.portfolio.turns import Turns
 class PortfolioState(NamedTuple):
     """Every member's current run, and whose turn it is."""
 
-    inner: tuple[State[Any], ...]  # zeros until a member's first run
+    inner: tuple[Any, ...]  # each a `State`; zeros until a member's first run, None if it sleeps
     turns: Turns
     pending: Proposal  # the next one, padded to the portfolio's size; `update` prepares it
     given: Array | None  # [members, n], x0; it is evaluated first
     latest: Scored
     best: Array  # [n]; that of the `State`, until a wrapper changes the costs
     best_cost: Array
+
+
+class Asleep(Strategy[None]):
+    """Stands for a member that is left out of a compiled program, as `sleep.py` explains."""
+
+    kind: Traits = dataclasses.field(metadata=STATIC)
+    rows: int = dataclasses.field(metadata=STATIC)
+
+    def traits(self) -> Traits:
+        return self.kind
 
 
 class Portfolio(Strategy[PortfolioState]):
@@ -95,6 +105,10 @@ class Portfolio(Strategy[PortfolioState]):
     def _exhaustive(self) -> np.ndarray:
         return np.array([driver.traits(strategy).exhaustive for strategy in self.strategies])
 
+    @property
+    def _awake(self) -> list[tuple[int, Strategy[Any]]]:
+        return [(i, s) for i, s in enumerate(self.strategies) if not isinstance(s, Asleep)]
+
     def _doublings(self, member: Strategy[Any]) -> int | None:
         return self.doublings if driver.traits(member).grows else None
 
@@ -124,16 +138,17 @@ class Portfolio(Strategy[PortfolioState]):
         space, random, start = context.space, context.stream, context.given
         x = runs.first_point(space, random, start)
         opening = runs.Opening(random, x, space.step, space.step)
-        shapes = [
-            jax.eval_shape(functools.partial(self._begun, i, space), opening, jnp.int32(0))
-            for i in range(len(self.strategies))
-        ]
+        shapes: list[Any] = [None] * len(self.strategies)
+        for i, _ in self._awake:
+            begun = functools.partial(self._begun, i, space)
+            shapes[i] = jax.eval_shape(begun, opening, jnp.int32(0))
         inner = jax.tree.map(  # stores do not save bounds, and take them from a new state
             lambda a: space if isinstance(a, Space) else jnp.zeros(a.shape, a.dtype),
             tuple(shapes),
             is_leaf=lambda node: isinstance(node, Space),
         )
-        size = max(len(state.asked) for state in inner)
+        pairs = zip(self.strategies, inner, strict=True)
+        size = max(s.rows if isinstance(s, Asleep) else len(run.asked) for s, run in pairs)
         given = start.points if start.cost is None or start.points is None else x[None]
         pending = _dealt(x[None] if given is None else given, 0, size)
         turns, latest = Turns.start(len(inner), x.dtype), Scored.unscored(pending.points)
@@ -180,8 +195,9 @@ class Portfolio(Strategy[PortfolioState]):
             run = driver.tell(member, run, ranking.to_fitness(cost[: len(run.asked)]))
             return run, runs.is_over(member, run, best_cost)
 
-        inner, over = list(own.inner), jnp.zeros((), bool)
-        for i, member in enumerate(self.strategies):
+        # A member that sleeps has been told already, and `running` shows what came of that.
+        inner, over = list(own.inner), own.turns.has_ended()
+        for i, member in self._awake:
             own_tell = functools.partial(tell, member)
             inner[i], over = rarely(own.turns.active == i, own_tell, (inner[i], over))
         turns = own.turns.after(context.repeats, cost, own.best_cost, over)
@@ -226,16 +242,17 @@ class Portfolio(Strategy[PortfolioState]):
             return run, Proposal(points, jnp.pad(run.repeats, (0, spare)))
 
         inner, pending = list(own.inner), own.pending
-        for i in range(len(inner)):
+        for i, _ in self._awake:
             own_ask = functools.partial(ask, i)
             inner[i], pending = rarely(turns.active == i, own_ask, (inner[i], pending))
         return own._replace(inner=tuple(inner), pending=pending)
 
     def converged(self, own: PortfolioState, context: Context) -> Verdict:
-        each = list(map(driver.verdict, self.strategies, own.inner))
-        is_waiting = indices(len(each)) != own.turns.active
-        settled = jnp.all(jnp.stack([verdict.settled for verdict in each]) | is_waiting)
-        warnings = {text: flag for verdict in each for text, flag in verdict.warnings.items()}
+        settled, warnings = jnp.ones((), bool), dict[str, Array]()
+        for i, member in self._awake:
+            verdict = driver.verdict(member, own.inner[i])
+            settled &= verdict.settled | (own.turns.active != i)
+            warnings |= verdict.warnings
         done = jnp.all(own.turns.retired(self._exhaustive))
         return Verdict(settled=settled, warnings=warnings).stop_if(done)
 
@@ -260,8 +277,8 @@ class Portfolio(Strategy[PortfolioState]):
         """Those of the member whose turn it is, and NaN for what it does not report."""
         dtype = context.points.dtype
         reports: dict[str, Array] = {}
-        for i, (member, run) in enumerate(zip(self.strategies, own.inner, strict=True)):
-            for name, value in driver.records(member, run).items():
+        for i, member in self._awake:
+            for name, value in driver.records(member, own.inner[i]).items():
                 others = reports.setdefault(name, jnp.full(value.shape, np.nan, dtype))
                 if others.shape == value.shape:
                     reports[name] = jnp.where(own.turns.active == i, value.astype(dtype), others)

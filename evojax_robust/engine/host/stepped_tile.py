@@ -1,0 +1,181 @@
+"""A tile of one lane, which the host takes through each generation."""
+
+import functools
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from evojax_robust.core.numerics.random import Random
+from evojax_robust.core.strategy import status
+from evojax_robust.engine.device import exchange, table
+from evojax_robust.engine.device import lanes as programs
+from evojax_robust.engine.device.exchange import Packing
+from evojax_robust.engine.device.lanes import Progress
+from evojax_robust.engine.device.table import Table
+from evojax_robust.engine.device.trial import Trial
+from evojax_robust.engine.host.tile import CHUNK_SECONDS, Call, Tile
+from evojax_robust.engine.objective import plain
+from evojax_robust.engine.objective.objective import Objective, Observed
+from evojax_robust.engine.results import verdict
+
+
+class Packed(NamedTuple):
+    """A trial and its strategy, as `tell_and_ask` takes them."""
+
+    packing: Packing
+    arrays: list[Any]
+
+    @property
+    def trials(self) -> Trial:
+        """The trial, unpacked."""
+        return self.packing.unpacked(self.arrays)[0]
+
+    def changed(self, changes: exchange.Changes) -> "Packed":
+        """With those arrays in their places."""
+        return Packed(self.packing, [changes.get(i, old) for i, old in enumerate(self.arrays)])
+
+    def read(self, place: int) -> Any:
+        """The lane's value of a leaf that is an array on its own."""
+        return np.asarray(self.arrays[place])[0]
+
+
+class SteppedTile(Tile):
+    """In each generation the objective is evaluated, and then one compiled call tells and asks.
+
+    That suits an objective in plain Python. It also suits a short run of any other, because the
+    strategy's program is then the same for every objective, and is compiled once and for all.
+    """
+
+    _error: BaseException | None = None
+
+    def _prepare_loop(self, prepare: Call, trials: Trial) -> None:
+        if self.group.settings.jit:
+            state = trials.state
+            prepare(*self._observe_call(state.asked, state.repeats, state.random))
+        self._prepare_steps(prepare, trials)
+
+    def _prepare_steps(self, prepare: Call, trials: Trial) -> None:
+        prepare(*self._step_call(self._packed(trials), trials))
+
+    def _run(self, due: np.ndarray, generations: int, until: int | None) -> tuple[Progress, Any]:
+        """If the objective raises, return the finished generations, and raise in the next call."""
+        if self._error is not None:
+            raise self._error
+        first, ends = int(self._progress.generation[0]), time.monotonic() + CHUNK_SECONDS
+        count = min(generations, int(self._waits(until)[0]) - first)
+        made: tuple[Any, ...] = ()  # the latest trial, and then each generation's records
+        try:
+            for packed, row in self._generations(self._packed(self._trials)):
+                made = packed, *made[1:], row
+                if len(made) > count or time.monotonic() > ends:
+                    break
+        except BaseException as error:
+            if not made:
+                raise
+            self._error = error
+        self.unsaved = False  # until the history has caught up with the state
+        self._trials, rows = made[0].trials, made[1:]
+        columns = table.column(first + 1 + np.arange(len(rows)), self.group.settings.thin)
+        kept = np.flatnonzero(np.diff(columns, append=-1))  # the last of each column
+        filled = {name: np.concatenate([rows[i][name] for i in kept]) for name in rows[0]}
+        return programs.progress(self._trials), filled
+
+    def _generations(self, packed: Packed) -> Iterator[tuple[Packed, Table]]:
+        """Yield the trial and the records after each generation, until the trial stops."""
+        step, is_told = self._step(packed), jax.device_put(np.True_, self.device)
+        reply = step(packed.arrays, *_nothing(self._trials))
+        self._room = (self.group.budget.evaluations or np.inf) - self._progress.evaluations[0]
+        while True:
+            asked = packed.changed(reply.asked)
+            observed = self._observed(asked, reply.points)
+            reply = step(asked.arrays, observed, is_told)
+            packed = asked.changed(reply.told)
+            if (again := self._handed_over(asked, packed)) is not None:
+                step = self._step(again)
+                reply = step(again.arrays, observed, is_told)
+                packed = again.changed(reply.told)
+            place = packed.packing.places.status
+            if self._known is not None and self._known.is_exhausted:
+                packed.arrays[place] = np.full(1, status.CONVERGED, np.int32)
+            yield packed, reply.row
+            if packed.read(place) != status.RUNNING:
+                return
+
+    def _handed_over(self, asked: Packed, told: Packed) -> Packed | None:
+        """The trial to tell again, if the generation must be completed by another program."""
+        return None
+
+    def _packed(self, trials: Trial, strategy: Any = None) -> Packed:
+        tree = trials, strategy or self._parameters.strategy, self.group.limits
+        packing = Packing.of(tree)
+        return Packed(packing, packing.packed(tree))
+
+    def _step_call(self, packed: Packed, trials: Trial) -> tuple[Any, ...]:
+        config = self.group.config
+        static = config.objective.for_records, config.recorded, config.noisy, packed.packing
+        return exchange.tell_and_ask, static, packed.arrays, *_nothing(trials)
+
+    def _step(self, packed: Packed) -> Callable[..., exchange.Reply]:
+        return self._program(*self._step_call(packed, self._trials))
+
+    def _observe_call(self, points: Any, repeats: Any, random: Any) -> tuple[Any, ...]:
+        group = self.group
+        random = random if group.problem.objective.stochastic else None
+        args = group.problem.space.layout, self._parameters.level, points, repeats, random
+        return exchange.observe, (group.config,), *args
+
+    def _observed(self, asked: Packed, formed: Any) -> Any:
+        """What to tell of the points that were asked for, or `formed` from a lazy population."""
+        objective, places = self.group.problem.objective, asked.packing.places.state
+        points = asked.arrays[places.asked] if formed is None else formed
+        random = None
+        if objective.stochastic:
+            random = jax.tree.map(asked.arrays.__getitem__, places.random)
+        if self.group.settings.jit:
+            if self._objective is None:
+                call = self._observe_call(points, asked.arrays[places.repeats], random)
+                self._objective = functools.partial(self._program(*call), *call[2:4])
+            return self._objective(points, asked.arrays[places.repeats], random)
+        points, repeats = np.asarray(points)[0], asked.read(places.repeats)
+        observe = functools.partial(self._observe, objective, random=random and _only(random))
+        told = np.zeros((3, len(points)), points.dtype)
+        if self._known is None:
+            told[:2] = observe(points, repeats)
+        else:
+            told[:2], told[2, 0] = self._known.observe(observe, points, repeats, self._room)
+            self._room -= repeats.sum() - int(told[2, 0])
+        return told
+
+    _objective: Any = None
+
+    def _judge(self, slots: np.ndarray, x: jax.Array) -> Observed:
+        if self.group.settings.jit:
+            return super()._judge(slots, x)
+        repeats, random = verdict.final_repeats(self.group), _only(self._trials.state.random)
+        points = np.broadcast_to(x, (len(repeats), x.shape[1]))
+        objective = self.group.problem.objective.independent()
+        return Observed(
+            *(a[None] for a in self._observe(objective, points, repeats, random.advance()))
+        )
+
+    def _observe(self, objective: Objective, points: Any, repeats: Any, random: Any) -> Observed:
+        """Always gives feasible shares, since a plain function may return a flag only at times."""
+        layout, calls = self.group.problem.space.layout, self.group.settings.calls
+        (fitness, feasible), failure = plain.observe(
+            objective, calls, layout, points, repeats, random
+        )
+        self._flagged |= feasible is not None
+        self._failure = self._failure or failure
+        return Observed(fitness, np.ones_like(fitness) if feasible is None else feasible)
+
+
+def _nothing(trials: Trial) -> tuple[np.ndarray, np.bool_]:
+    """The last arguments of a call of `tell_and_ask` that only asks."""
+    return np.zeros((3, trials.fitness.shape[1]), trials.fitness.dtype), np.False_
+
+
+def _only(random: Random) -> Random:
+    return jax.tree.map(lambda a: np.asarray(a)[0], random)
