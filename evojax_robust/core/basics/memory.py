@@ -104,10 +104,10 @@ def program_bytes(program: jax.stages.Compiled) -> int:
     return passed + use.temp_size_in_bytes
 
 
-def require_program(program: jax.stages.Compiled) -> None:
-    """Refuse a compiled program whose buffers cannot fit."""
+def require_program(size: int) -> None:
+    """Refuse a compiled program whose buffers, of so many bytes, cannot fit."""
     require(
-        program_bytes(program),
+        size,
         "A generation, with its objective,",
         "Lower the population or the dimension; or, if it is the objective that needs so much, "
         "evaluate fewer members at once with batch_size.",

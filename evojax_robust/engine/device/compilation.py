@@ -1,4 +1,4 @@
-"""XLA's options for the engine's programs, and compiled programs as bytes."""
+"""XLA's options for the engine's programs."""
 
 import enum
 import functools
@@ -7,8 +7,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import lax
-from jax.experimental import serialize_executable
 
 from evojax_robust.core.basics import devices
 
@@ -51,29 +49,6 @@ def jitted(
         donate_argnums=donate,
         compiler_options=dict(_accepted(tuple(options.items()))),
     )
-
-
-def packed(program: jax.stages.Compiled) -> Any:
-    """`program` in a form that can be pickled; None if JAX has none for it."""
-    try:
-        return serialize_executable.serialize(program)
-    except Exception:
-        return None
-
-
-def loader(packed: Any) -> Callable[[], jax.stages.Compiled | None]:
-    """A function that any thread may call for the `packed` program; or for None, if that fails."""
-    device = devices.in_use()[0]
-    if b"lapack_" in packed[0]:  # JAX finds LAPACK only as it lowers a call of it
-        jax.jit(lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
-
-    def load() -> jax.stages.Compiled | None:
-        try:
-            return serialize_executable.deserialize_and_load(*packed, device.client, [device])
-        except Exception:
-            return None
-
-    return load
 
 
 @functools.cache

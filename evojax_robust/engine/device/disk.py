@@ -16,6 +16,7 @@ import re
 import sys
 import tempfile
 import types
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -87,10 +88,10 @@ def read(entry: str) -> Any:
     return None
 
 
-def write(entry: str, value: Any) -> None:
-    """Keep `value`. Readers see all of an entry or none of it, however many processes write."""
+def write(entry: str, value: Callable[[], Any]) -> None:
+    """Keep `value()`. Readers see all of an entry or none of it, however many processes write."""
     with contextlib.suppress(Exception):
-        content, place = pickle.dumps(value), _private_folder()
+        content, place = pickle.dumps(value()), _private_folder()
         _make_room(place, len(content))
         handle, partial = tempfile.mkstemp(_SUFFIX, "partial-", place)
         try:

@@ -15,11 +15,9 @@ from typing import Any
 import jax
 
 from evojax_robust.core.basics import devices
-from evojax_robust.core.numerics import backends
 from evojax_robust.core.strategy import parts
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.core.tracing.tracer import identity
-from evojax_robust.engine.device import disk
 
 #: A function is dropped after so many runs that have compiled something, and have not used it.
 _RUNS_KEPT = 12
@@ -96,39 +94,9 @@ def _contents(args: Any) -> Hashable:
     )
 
 
-def traced(function: Callable[..., Any], static: tuple[Any, ...], *args: Any) -> Any:
-    """`function(*static, *args)` traced."""
-    entry = JITTED.get(_plain_jit, function, (len(static),), static, args)
-    return entry.jitted.trace(*static, *args)
-
-
-def shapes(function: Callable[..., Any], static: tuple[Any, ...], *args: Any) -> Any:
-    """The shapes of `function(*static, *args)`, which an earlier process may have found."""
-    if (name := name_on_disk(function, "shapes", static, args)) is None:
-        return traced(function, static, *args).out_info
-    stored = JITTED.get(_plain_jit, function, (len(static),), static, args).stored
-    if (found := stored.get(name) or disk.read(name)) is None:
-        disk.write(name, found := types_of(traced(function, static, *args).out_info))
-    stored[name] = found
-    return shapes_from(found)
-
-
-def name_on_disk(function: Any, options: Any, static: Any, args: Any) -> str | None:
-    """That of `function` as it would now be traced; None if it holds code of the user's."""
-    forms = backends.only.value, backends.briefly.value
-    return disk.name((function.__module__, function.__name__, options, forms, static, types_of(args)))
-
-
-def types_of(tree: Any) -> tuple[Any, list[Any]]:
-    """The structure of `tree`, and the shape, dtype and weakness of each leaf."""
-    leaves, structure = jax.tree.flatten(tree)
-    return structure, [(a.shape, a.dtype, a.weak_type) for a in map(jax.typeof, leaves)]
-
-
-def shapes_from(types: tuple[Any, list[Any]]) -> Any:
-    """The inverse of `types_of`, without the values."""
-    leaves = (jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types[1])
-    return types[0].unflatten(leaves)
+def for_tracing(function: Callable[..., Any], static: tuple[Any, ...], args: Any) -> Entry:
+    """That of `function(*static, *args)`, if only its shapes or its jaxpr are wanted."""
+    return JITTED.get(_plain_jit, function, (len(static),), static, args)
 
 
 def _plain_jit(function: Callable[..., Any], static: int) -> Any:

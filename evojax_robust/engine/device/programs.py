@@ -4,7 +4,6 @@ On CPU a program takes hundreds of memory maps, of which Linux allows a process 
 keeps every program, so a sweep or a session with a hundred or two would end in an abort.
 """
 
-import functools
 import gc
 import threading
 import time
@@ -18,15 +17,13 @@ import jax
 
 from evojax_robust.core.basics import devices, memory, precision
 from evojax_robust.core.tracing.arguments import Bound
-from evojax_robust.engine.device import compilation, disk, exchange, hardware, jit_cache, lanes
+from evojax_robust.engine.device import building, exchange, hardware, lanes
+from evojax_robust.engine.device.building import Building
 from evojax_robust.engine.device.compilation import Effort
 from evojax_robust.engine.device.data import Data, handed_to, needed
 from evojax_robust.engine.device.jit_cache import JITTED
 
 _MAPS, _LIMIT = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
-
-#: A step that takes fewer seconds than this hit JAX's cache, and has made no new memory map.
-_CACHED = 0.02
 
 #: The programs that run once in a trial, and those that donate their first argument's buffers.
 _BRIEF = lanes.start, lanes.recommend, lanes.refill, lanes.narrow
@@ -62,56 +59,27 @@ class Programs:
 
     def compiled(self, key: Key, args: Any) -> Callable[..., Any]:
         """The program for arguments like `args`. Equal groups share work through JAX's caches."""
-        if (program := self.kept.get(key)) is None:
-            program = self._begin(key, args)[1]() or self._begin(key, args, from_disk=False)[1]()
+        program, x64 = self.kept.get(key), precision.is_x64()
+        for may_be_on_disk in True, False:
+            program = program or self._finish(key, self._begin(key, args, may_be_on_disk), x64)
         return program
 
     def submit(self, pool: Executor, key: Key, args: Any) -> tuple[Any, Future[Any] | None]:
         """Compile a program in `pool`. Returns its output shapes, and a future or None if done."""
-        shapes, finish, is_slow = self._begin(key, args)
-        if is_slow:
-            return shapes, pool.submit(finish)
-        finish()  # a thread would only contend for the GIL
-        return shapes, None
+        begun, x64 = self._begin(key, args, True), precision.is_x64()
+        if begun.is_slow:
+            return begun.shapes, pool.submit(self._finish, key, begun, x64)
+        self._finish(key, begun, x64)  # a thread would only contend for the GIL
+        return begun.shapes, None
 
-    def _begin(
-        self, key: Key, args: Any, from_disk: bool = True
-    ) -> tuple[Any, Callable[[], Any], bool]:
-        """Trace a program, unless it is on disk.
-
-        Returns:
-            Its output shapes; a function that any thread may call for the program, which gives
-            None if that cannot be loaded after all; and whether that function will take long.
-        """
+    def _begin(self, key: Key, args: Any, may_be_on_disk: bool) -> Building:
         (device, *_), function, static = key
-        began, data = time.monotonic(), self._data_in(key)
-        donated = len(static) if function in _DONATING else None
+        donated, data = len(static) if function in _DONATING else None, self._data_in(key)
         options = len(static), donated, self._one_core, self._effort_for(function, static)
-        function, args = handed_to(function) if data else function, (*args, *data)
-        entry = JITTED.get(compilation.jitted, function, options, static, args)
-        keep = functools.partial(self._keep, key, data, precision.is_x64())
+        function = handed_to(function) if data else function
+        may_be_on_disk &= device is None and not self._spans_devices
         with hardware.tracing(self.is_brief):
-            is_placed = device is not None or self._spans_devices
-            name = None if is_placed else jit_cache.name_on_disk(function, options, static, args)
-            if name in entry.stored:
-                types, program = entry.stored[name]
-                return jit_cache.shapes_from(types), lambda: keep(lambda: program), False
-            found = disk.read(name) if name and from_disk else None
-            lowered = None if found else entry.jitted.lower(*static, *args)
-        if lowered is None:
-            types, make = found[0], compilation.loader(found[1])
-        else:
-            types, make = jit_cache.types_of(lowered.out_info), lowered.compile
-
-        def stored() -> Any:
-            if (program := make()) is not None and name is not None:
-                entry.stored[name] = types, program
-                if lowered is not None and (packed := compilation.packed(program)) is not None:
-                    disk.write(name, (types, packed))
-            return program
-
-        shapes = jit_cache.shapes_from(types) if lowered is None else lowered.out_info
-        return shapes, lambda: keep(stored), bool(found) or time.monotonic() - began > _CACHED
+            return building.begin(function, options, static, (*args, *data), may_be_on_disk)
 
     def _effort_for(self, function: Any, static: tuple[Any, ...]) -> Effort:
         if function is exchange.observe and static[0].objective.has_loop:
@@ -135,20 +103,19 @@ class Programs:
             return jax.tree.map(devices.released, self._data)
         return jax.tree.map(lambda array: devices.moved(array, devices.in_use()[0]), self._data)
 
-    def _keep(self, key: Key, data: tuple[Data, ...], x64: bool, make: Callable[[], Any]) -> Any:
-        began = time.monotonic()
+    def _finish(self, key: Key, begun: Building, x64: bool) -> Any:
+        began, data = time.monotonic(), self._data_in(key)
         with jax.enable_x64(x64):
-            if (program := make()) is None:
+            if (built := begun.finish()) is None:
                 return None
         with self._lock:
             if self._is_measured:
-                given = sum(array.nbytes for array in jax.tree.leaves(data))
-                own = memory.program_bytes(program) - given
+                own = built.size - sum(array.nbytes for array in jax.tree.leaves(data))
                 self.needs[key[0]] = max(own, self.needs.get(key[0], 0))
-            if time.monotonic() - began > _CACHED:
+            if time.monotonic() - began > building.CACHED:  # or it has made no new memory map
                 self._release_if_crowded()
-        memory.require_program(program)
-        self.kept[key] = program = Bound(program, data) if data else program
+        memory.require_program(built.size)
+        self.kept[key] = program = Bound(built.program, data) if data else built.program
         return program
 
     @staticmethod

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from evojax_robust.core.strategy import status
-from evojax_robust.engine.device import exchange, hardware, jit_cache
+from evojax_robust.engine.device import building, exchange, hardware
 from evojax_robust.engine.device.lanes import Progress
 from evojax_robust.engine.device.trial import Trial
 from evojax_robust.engine.host.stepped_tile import Packed, SteppedTile
@@ -55,7 +55,7 @@ class PortfolioTile(SteppedTile):
         strategy, state = sleep.with_awake(self.group.whole, number), sleep.with_run(trials.state)
         if number not in self._runs:
             with hardware.tracing(self.group.programs.is_brief):
-                shapes = jit_cache.shapes(exchange.some_run, (number,), strategy, state)
+                shapes = building.shapes(exchange.some_run, (number,), strategy, state)
             self._runs[number] = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
         state = sleep.with_run(state, number, self._runs[number])
         return super()._packed(trials._replace(state=state), strategy)

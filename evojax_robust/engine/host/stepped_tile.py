@@ -1,5 +1,6 @@
 """A tile of one lane, which the host takes through each generation."""
 
+import collections
 import functools
 import time
 from collections.abc import Callable, Iterator
@@ -20,6 +21,10 @@ from evojax_robust.engine.host.tile import CHUNK_SECONDS, Call, Tile
 from evojax_robust.engine.objective import plain
 from evojax_robust.engine.objective.objective import Objective, Observed
 from evojax_robust.engine.results import verdict
+
+
+#: With a compiled objective, so many generations are launched before the host waits for the first.
+_AHEAD = 8
 
 
 class Packed(NamedTuple):
@@ -50,6 +55,7 @@ class SteppedTile(Tile):
     """
 
     _error: BaseException | None = None
+    _objective: Any = None  # `exchange.observe`, compiled
 
     def _prepare_loop(self, prepare: Call, trials: Trial) -> None:
         if self.group.settings.jit:
@@ -88,20 +94,29 @@ class SteppedTile(Tile):
         step, is_told = self._step(packed), jax.device_put(np.True_, self.device)
         reply = step(packed.arrays, *_nothing(self._trials))
         self._room = (self.group.budget.evaluations or np.inf) - self._progress.evaluations[0]
-        while True:
-            asked = packed.changed(reply.asked)
-            observed = self._observed(asked, reply.points)
+        # Generations that are launched in vain are dropped, so they must be cheap and have no effect.
+        launched, most = collections.deque[Any](), _AHEAD if self.group.is_light else 1
+
+        def launch(asked: Packed, observed: Any) -> tuple[Packed, exchange.Reply]:
             reply = step(asked.arrays, observed, is_told)
-            packed = asked.changed(reply.told)
-            if (again := self._handed_over(asked, packed)) is not None:
+            launched.append((asked, observed, told := asked.changed(reply.told), reply.row))
+            return told, reply
+
+        while True:
+            while len(launched) < most:
+                asked = packed.changed(reply.asked)
+                packed, reply = launch(asked, self._observed(asked, reply.points))
+            asked, observed, told, row = launched.popleft()
+            if (again := self._handed_over(asked, told)) is not None:
+                launched.clear()
                 step = self._step(again)
-                reply = step(again.arrays, observed, is_told)
-                packed = again.changed(reply.told)
-            place = packed.packing.places.status
+                packed, reply = launch(again, observed)
+                continue
+            place = told.packing.places.status
             if self._known is not None and self._known.is_exhausted:
-                packed.arrays[place] = np.full(1, status.CONVERGED, np.int32)
-            yield packed, reply.row
-            if packed.read(place) != status.RUNNING:
+                told.arrays[place] = np.full(1, status.CONVERGED, np.int32)
+            yield told, row
+            if told.read(place) != status.RUNNING:
                 return
 
     def _handed_over(self, asked: Packed, told: Packed) -> Packed | None:
@@ -148,8 +163,6 @@ class SteppedTile(Tile):
             told[:2], told[2, 0] = self._known.observe(observe, points, repeats, self._room)
             self._room -= repeats.sum() - int(told[2, 0])
         return told
-
-    _objective: Any = None
 
     def _judge(self, slots: np.ndarray, x: jax.Array) -> Observed:
         if self.group.settings.jit:

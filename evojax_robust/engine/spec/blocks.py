@@ -25,5 +25,5 @@ def is_tiny(state_bytes: int, flops: float, generations: int) -> bool:
 
 def is_straight(config: trial.LoopConfig, *arguments: Any) -> bool:
     """Whether `trial.generation` of these, and `Data`, has no loop and no call to Python."""
-    traced = jit_cache.traced(data.handed_to(trial.generation), (config,), *arguments)
-    return not has_loop(traced.jaxpr.jaxpr)
+    entry = jit_cache.for_tracing(data.handed_to(trial.generation), (config,), arguments)
+    return not has_loop(entry.jitted.trace(config, *arguments).jaxpr.jaxpr)

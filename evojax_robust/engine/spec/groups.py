@@ -12,7 +12,7 @@ from evojax_robust.core.basics import checks, memory
 from evojax_robust.core.strategy import driver
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.core.tracing.hoisting import shape_of
-from evojax_robust.engine.device import data, hardware, jit_cache, records, trial
+from evojax_robust.engine.device import building, data, hardware, records, trial
 from evojax_robust.engine.device.compilation import Effort
 from evojax_robust.engine.device.lanes import Parameters
 from evojax_robust.engine.device.programs import Programs
@@ -26,6 +26,9 @@ from evojax_robust.strategies.portfolio.auto import Chosen
 
 #: Roughly the operations that a strategy spends on one coordinate of one member.
 _STRATEGY_FLOPS = 100
+
+#: Below this many operations, a generation takes less time than the host needs to wait for it.
+_LIGHT_GENERATION = 1e6
 
 #: From about this many operations a generation, a lone trial gains from XLA's own threads.
 _HEAVY_GENERATION = 2e7
@@ -61,6 +64,7 @@ class Group:
         row_shapes: Of each of those, for one generation of one lane.
         flops: An estimate for one generation of one lane.
         is_stepped: Whether the host takes each lane through its generations.
+        is_light: Whether a generation is sure to be brief, and never calls Python.
         whole: The default's portfolio, if `parameters` has it with every member asleep; else None.
         widest: The most lanes of a tile, which compiling for an accelerator may lower.
         remembers: Whether a plain objective is spared the points that it has been called at.
@@ -95,7 +99,7 @@ class Group:
             strategy, level = self.parameters(numbers[0])
             limits = budget.limits(layout.dtype, objective.sign, 0)
             start = strategy, limits, problem.space, problem.given
-            one, reports = jit_cache.shapes(_preview, (), *start, data.needed(shapes, ()))
+            one, reports = building.shapes(_preview, (), *start, data.needed(shapes, ()))
             records.require_names(type(job.described).__name__, reports)
             first = len(one.state.repeats) * job.traits.first_repeats
             self.reserved = budget.final_observations(_judgement(job), first) if job.noisy else 0
@@ -108,7 +112,7 @@ class Group:
             }
             static = objective.for_records, tuple(self.schedule)
             args = strategy, one, data.needed(shapes, static)
-            self.row_shapes = jit_cache.shapes(data.handed_to(trial.measure), static, *args)
+            self.row_shapes = building.shapes(data.handed_to(trial.measure), static, *args)
         if budget.evaluations is not None and budget.evaluations < first + self.reserved:
             raise ValueError(
                 f"evaluations={budget.evaluations} does not cover one generation of "
@@ -133,6 +137,7 @@ class Group:
             with jax.enable_x64(problem.x64), hardware.tracing(False):
                 if blocks.is_straight(self.config, limits, strategy, level, one, shapes):
                     self.config = dataclasses.replace(self.config, block=blocks.LANES)
+        self.is_light = not objective.has_loop and self.flops < _LIGHT_GENERATION
         one_core = settings.trials is not None or self.flops < _HEAVY_GENERATION
         work = self.flops * self.expected_generations
         if budget.is_open and settings.jit:

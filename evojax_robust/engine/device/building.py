@@ -1,0 +1,109 @@
+"""Getting one compiled program: from this process's memory, from the disk, or from XLA."""
+
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import lax
+from jax.experimental import serialize_executable
+
+from evojax_robust.core.basics import devices, memory
+from evojax_robust.core.numerics import backends
+from evojax_robust.engine.device import compilation, disk, jit_cache
+from evojax_robust.engine.device.jit_cache import JITTED
+
+#: A step that takes fewer seconds than this hit one of JAX's caches.
+CACHED = 0.02
+
+#: A pytree's structure, and the shape, dtype and weakness of each leaf.
+Types = tuple[Any, list[tuple[Any, ...]]]
+
+
+class Built(NamedTuple):
+    """A compiled program, and the size of its buffers."""
+
+    program: Callable[..., Any]
+    size: int
+
+
+class Building(NamedTuple):
+    """A program that needs no more tracing."""
+
+    shapes: Any  # of its results
+    finish: Callable[[], Built | None]  # for any thread; None if it cannot be loaded after all
+    is_slow: bool
+
+
+def begin(
+    function: Any, options: tuple[Any, ...], static: Any, args: Any, may_be_on_disk: bool
+) -> Building:
+    """Look for `compilation.jitted(function, *options)` of these arguments, or else trace it."""
+    began, entry = time.monotonic(), JITTED.get(compilation.jitted, function, options, static, args)
+    name = _name(function, options, static, args) if may_be_on_disk else None
+    if name in entry.stored:
+        types, built = entry.stored[name]
+        return Building(_shapes(types), lambda: built, False)
+
+    def kept(built: Built | None) -> Built | None:
+        if name is not None and built is not None:
+            entry.stored[name] = types, built
+        return built
+
+    if name is not None and (found := disk.read(name)) is not None:
+        types, load = found[0], _loader(*found[1:])
+        return Building(_shapes(types), lambda: kept(load()), True)
+    lowered = entry.jitted.lower(*static, *args)
+    types = _types(lowered.out_info)
+
+    def compiled() -> Built | None:
+        program = lowered.compile()
+        size = memory.program_bytes(program)
+        if name is not None:
+            disk.write(name, lambda: (types, serialize_executable.serialize(program), size))
+        return kept(Built(program, size))
+
+    return Building(lowered.out_info, compiled, time.monotonic() - began > CACHED)
+
+
+def shapes(function: Callable[..., Any], static: tuple[Any, ...], *args: Any) -> Any:
+    """The shapes of `function(*static, *args)`, which an earlier process may have found."""
+    entry = jit_cache.for_tracing(function, static, args)
+    if (name := _name(function, "shapes", static, args)) is None:
+        return entry.jitted.trace(*static, *args).out_info
+    if (types := entry.stored.get(name) or disk.read(name)) is None:
+        types = _types(entry.jitted.trace(*static, *args).out_info)
+        disk.write(name, lambda: types)
+    entry.stored[name] = types
+    return _shapes(types)
+
+
+def _name(function: Any, options: Any, static: Any, args: Any) -> str | None:
+    forms = backends.only.value, backends.briefly.value
+    return disk.name((function.__module__, function.__name__, options, forms, static, _types(args)))
+
+
+def _loader(packed: Any, size: int) -> Callable[[], Built | None]:
+    device = devices.in_use()[0]
+    if b"lapack_" in packed[0]:  # JAX finds LAPACK only as it lowers a call of it
+        jax.jit(lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
+
+    def load() -> Built | None:
+        try:
+            program = serialize_executable.deserialize_and_load(*packed, device.client, [device])
+        except Exception:
+            return None
+        return Built(program, size)
+
+    return load
+
+
+def _types(tree: Any) -> Types:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, [(a.shape, a.dtype, a.weak_type) for a in map(jax.typeof, leaves)]
+
+
+def _shapes(types: Types) -> Any:
+    leaves = (jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types[1])
+    return types[0].unflatten(leaves)
