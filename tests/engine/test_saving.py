@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 
 import evojax_robust as er
-from evojax_robust.engine.host import plain_tile
+from evojax_robust.engine.host import stepped_tile
 from evojax_robust.engine.storage import files, manifest, store
 
 pytestmark = pytest.mark.usefixtures("quick_engine")
@@ -19,7 +19,7 @@ def sweep(objective, folder):
 
 def test_a_finished_trial_replaces_its_state_on_disk_before_the_next_begins(tmp_path, monkeypatch):
     monkeypatch.setattr(store, "_LAST_INTERVAL", 0)
-    monkeypatch.setattr(plain_tile, "CHUNK_SECONDS", 0)
+    monkeypatch.setattr(stepped_tile, "CHUNK_SECONDS", 0)
     seen = []
 
     def objective(x):

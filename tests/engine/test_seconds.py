@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import evojax_robust as er
-from evojax_robust.engine.host import driver, plain_tile
+from evojax_robust.engine.host import driver, stepped_tile
 from evojax_robust.engine.host.tile import Tile
 from evojax_robust.engine.spec.jobs import Job
 from evojax_robust.engine.spec.problems import TracedProblem
@@ -25,7 +25,7 @@ def taking(monkeypatch):
     """Makes a sphere of which each call takes so many seconds."""
     now = [0.0]
     clock = types.SimpleNamespace(**vars(time) | {"monotonic": lambda: now[0]})
-    for module in driver, plain_tile, sys.modules[er.minimize.__module__]:
+    for module in driver, stepped_tile, sys.modules[er.minimize.__module__]:
         monkeypatch.setattr(module, "time", clock)
 
     def make(seconds):

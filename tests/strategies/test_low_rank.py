@@ -177,12 +177,7 @@ def test_no_program_of_a_rollout_holds_a_matrix_for_each_member(monkeypatch):
             return state + action, state + action, -jnp.mean((state + action) ** 2), False, {}
 
     held = []
-
-    def note(program):
-        use = program.memory_analysis()
-        held.append(use.temp_size_in_bytes + use.output_size_in_bytes)
-
-    monkeypatch.setattr("evojax_robust.core.basics.memory.require_program", note)
+    monkeypatch.setattr("evojax_robust.core.basics.memory.require_program", held.append)
     x0 = RANDOM.normal(0, 0.02, (200, 200)).astype("f")
     problem = er.problems.rollout(lambda w, seen: jnp.tanh(seen @ w), Drift(), steps=3, x0=x0)
     er.minimize(problem, strategy=er.Resample(er.LowRankES(), 2), generations=2)

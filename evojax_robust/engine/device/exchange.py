@@ -1,8 +1,8 @@
 """The programs of a lane that the host steps through its generations.
 
-One tells and asks, and does not contain the objective. A call of it costs about ten microseconds for each array that passes, and a portfolio has over a
-hundred. So the small leaves of a trial are packed into one array for each dtype, and only the
-arrays that have changed come out.
+One tells and asks, and does not contain the objective. A call costs some microseconds for each
+array that passes, and a portfolio has over a hundred. So the small leaves of a trial are packed
+into one array for each dtype, and only the arrays that have changed come out.
 """
 
 import dataclasses

@@ -29,7 +29,11 @@ class Generation:
     """
 
     def __init__(
-        self, objective: Objective | None, strategy: Strategy[Any], state: State[Any], fitness: Array
+        self,
+        objective: Objective | None,
+        strategy: Strategy[Any],
+        state: State[Any],
+        fitness: Array,
     ) -> None:
         self._objective, self._strategy = objective, strategy
         self.state, self.fitness, self.real = state, fitness, state.repeats > 0

@@ -25,7 +25,7 @@ class PortfolioTile(SteppedTile):
         self._awake, self._runs = 0, dict[int, Any]()
 
     def _prepare_steps(self, prepare: Call, trials: Trial) -> None:
-        # Without a target the run will need them all, and XLA compiles one while the next is traced.
+        # Without a target all will be needed, and XLA can compile one while the next is traced.
         count = sleep.members(self.group.whole) if self.group.budget.target is None else 1
         for number in range(count):
             prepare(*self._step_call(self._woken(trials, number), trials))
@@ -45,7 +45,9 @@ class PortfolioTile(SteppedTile):
             return None
         before, after = asked.trials, self._put_to_sleep(told.trials)
         self._awake = turn
-        return self._woken(before._replace(state=sleep.handed_over(before.state, after.state)), turn)
+        return self._woken(
+            before._replace(state=sleep.handed_over(before.state, after.state)), turn
+        )
 
     def _put_to_sleep(self, trials: Trial) -> Trial:
         self._runs |= sleep.runs_in(trials.state)

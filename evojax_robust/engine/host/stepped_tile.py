@@ -22,7 +22,6 @@ from evojax_robust.engine.objective import plain
 from evojax_robust.engine.objective.objective import Objective, Observed
 from evojax_robust.engine.results import verdict
 
-
 #: With a compiled objective, so many generations are launched before the host waits for the first.
 _AHEAD = 8
 
@@ -94,7 +93,7 @@ class SteppedTile(Tile):
         step, is_told = self._step(packed), jax.device_put(np.True_, self.device)
         reply = step(packed.arrays, *_nothing(self._trials))
         self._room = (self.group.budget.evaluations or np.inf) - self._progress.evaluations[0]
-        # Generations that are launched in vain are dropped, so they must be cheap and have no effect.
+        # Some generations are launched in vain, so they must be cheap and have no effect.
         launched, most = collections.deque[Any](), _AHEAD if self.group.is_light else 1
 
         def launch(asked: Packed, observed: Any) -> tuple[Packed, exchange.Reply]:

@@ -87,7 +87,9 @@ class Group:
         # Compiling is the larger cost of one short trial, and of many if Python evaluates. But less
         # effort changes the last bits, so only the default strategy's may depend on their number.
         given = objective.problem
-        is_lone = by_default and settings.trials is None and not (given.inequality or given.equality)
+        is_lone = (
+            by_default and settings.trials is None and not (given.inequality or given.equality)
+        )
         self.is_stepped = not settings.jit or (is_lone and _is_short(job, settings))
         may_hurry = self.is_stepped or (is_lone and not objective.has_loop)
         with jax.enable_x64(problem.x64), hardware.tracing(may_hurry):
