@@ -135,24 +135,35 @@ def tell_and_ask(
     told = lax.cond(is_told, tell, lambda same: same, before)
     row = trial.measure(objective, recorded, strategy, told)
 
-    def changes(old: Any, new: Any) -> Changes:
-        pairs = enumerate(zip(jax.tree.leaves(old), jax.tree.leaves(new), strict=True))
-        changed = {place for place, (a, b) in pairs if a is not b}
-        leaves = jax.tree.leaves((as_tile(new), strategies, limits))
-        return {
-            place: _joined(jnp, [leaves[i] for i in group])
-            for place, group in enumerate(packing.groups)
-            if not changed.isdisjoint(group)
-        }
-
     asked = trial.ask(strategy, told)
     points = asked.state._points if isinstance(asked.state.asked, lazy.LazyPopulation) else None
+    changes = functools.partial(_changes, packing, (strategies, limits))
     return Reply(changes(before, told), changes(told, asked), *as_tile((row, points)))
+
+
+def begin(number: int, packing: Packing, arrays: list[Array]) -> Changes:
+    """A new run of the member that is awake, if the portfolio `begins` one."""
+    trials, *rest = packing.unpacked(arrays, jnp)
+    before, strategy = lane_of((trials, rest[0]), 0)
+    state = sleep.begun(number, strategy, before.state, sleep.turn(before.state)[1])
+    return _changes(packing, rest, before, before._replace(state=state))
 
 
 def some_run(number: int, strategy: Any, state: State[Any]) -> State[Any]:
     """`sleep.some_run` for a tile of one lane."""
     return as_tile(sleep.some_run(number, *lane_of((strategy, state), 0)))
+
+
+def _changes(packing: Packing, rest: Any, old: trial.Trial, new: trial.Trial) -> Changes:
+    """The arrays in which two trials differ. `rest` is what is packed after a trial."""
+    pairs = enumerate(zip(jax.tree.leaves(old), jax.tree.leaves(new), strict=True))
+    changed = {place for place, (a, b) in pairs if a is not b}
+    leaves = jax.tree.leaves((as_tile(new), rest))
+    return {
+        place: _joined(jnp, [leaves[i] for i in group])
+        for place, group in enumerate(packing.groups)
+        if not changed.isdisjoint(group)
+    }
 
 
 def _joined(xp: Any, leaves: list[Any]) -> Any:

@@ -76,8 +76,7 @@ def advance(
     A `vmap` asks whether to go on only after each `stride` of generations.
     """
     measure = functools.partial(trial.measure, config.objective, config.recorded)
-    row = jax.eval_shape(lambda: measure(*lane_of((parameters.strategy, trials), 0)))
-    blank = {name: jnp.zeros((rows, *a.shape), a.dtype) for name, a in row.items()}
+    blank = blank_table(config, rows, parameters.strategy, trials)
 
     def generation(own: Parameters, before: Trial) -> Trial:
         return trial.generation(config, limits, *own, before)
@@ -98,6 +97,13 @@ def advance(
     else:
         trials, filled = _in_turn(generation, measure, parameters, trials, chunk, blank, slots)
     return config.objective.spread.everywhere(trials), progress(trials), filled
+
+
+def blank_table(config: LoopConfig, rows: int, strategy: Strategy[Any], trials: Trial) -> Table:
+    """So many rows for the records of these trials."""
+    measure = functools.partial(trial.measure, config.objective, config.recorded)
+    row = jax.eval_shape(lambda: measure(*lane_of((strategy, trials), 0)))
+    return {name: jnp.zeros((rows, *a.shape), a.dtype) for name, a in row.items()}
 
 
 def snapshot(

@@ -17,7 +17,7 @@ import jax
 
 from evojax_robust.core.basics import devices, memory, precision
 from evojax_robust.core.tracing.arguments import Bound
-from evojax_robust.engine.device import building, exchange, hardware, lanes
+from evojax_robust.engine.device import building, by_member, exchange, hardware, lanes
 from evojax_robust.engine.device.building import Building
 from evojax_robust.engine.device.compilation import Effort
 from evojax_robust.engine.device.data import Data, handed_to, needed
@@ -27,7 +27,7 @@ _MAPS, _LIMIT = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 
 #: The programs that run once in a trial, and those that donate their first argument's buffers.
 _BRIEF = lanes.start, lanes.recommend, lanes.refill, lanes.narrow
-_DONATING = lanes.advance, lanes.refill
+_DONATING = lanes.advance, by_member.advance, lanes.refill
 
 #: A program's place, function and static arguments. A place is a device, followed by the tile
 #: widths that fix the shapes of the other arguments.

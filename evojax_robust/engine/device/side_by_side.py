@@ -25,21 +25,31 @@ Measure = Callable[[Trial], Table]
 
 
 def masked(
-    generation: Generation, measure: Measure, trials: Trial, chunk: Chunk, blank: Table
+    generation: Generation,
+    measure: Measure,
+    trials: Trial,
+    chunk: Chunk,
+    blank: Table,
+    stride: int = 1,
+    hold: Callable[[Array, Trial, Trial], Trial] | None = None,
 ) -> tuple[Trial, Table]:
-    """Run a chunk. A stopped lane still computes each generation, but keeps its old state."""
-    most, origins = _room(trials, chunk, blank)
+    """Run a chunk. A stopped lane still computes each generation, but keeps its old state.
+
+    It asks whether to go on after each `stride`. `hold` may stand in for `select`.
+    """
+    most, origins = _room(trials, chunk, blank, stride)
+    until = chunk.until if stride == 1 else _within(most, trials, chunk)
     first = table.column(trials.state.generation + 1, chunk.thin)
     Carry = tuple[Array, Trial, Table]
 
     def goes_on(carry: Carry) -> Array:
         made, trials, _ = carry
         is_full = jnp.sum(trials.status == RUNNING) > chunk.fewest
-        return (made < most) & jnp.any(_is_due(trials, chunk.until)) & is_full
+        return (made < most) & jnp.any(is_due(trials, until)) & is_full
 
     def step(carry: Carry) -> Carry:
         made, before, filled = carry
-        after = select(_is_due(before, chunk.until), generation(before), before)
+        after = (hold or select)(is_due(before, until), generation(before), before)
         places = origins + jnp.maximum(table.column(after.state.generation, chunk.thin) - first, 0)
 
         def put(rows: Array, row: Array) -> Array:
@@ -48,7 +58,11 @@ def masked(
 
         return made + 1, after, jax.tree.map(put, filled, measure(after))
 
-    return lax.while_loop(goes_on, step, (jnp.zeros_like(most), trials, blank))[1:]
+    def one_stride(carry: Carry) -> Carry:
+        return _repeated(stride, lambda _, carry: step(carry), carry)
+
+    start = jnp.zeros_like(most), trials, blank
+    return lax.while_loop(goes_on, step if stride == 1 else one_stride, start)[1:]
 
 
 class _Lanes(NamedTuple):
@@ -65,18 +79,14 @@ def in_strides(
     Masking would read and write the whole state in every generation. So here a lane that stops is
     copied aside. It keeps running, and its further results are discarded.
     """
-    # A stride costs the same however few of its generations count, so a chunk is whole strides.
-    chunk = chunk._replace(generations=jnp.maximum(chunk.generations, stride))
-    most, origins = _room(trials, chunk, blank)
-    most -= jnp.where(most > stride, most % stride, 0)
-    begun = trials.state.generation
-    until = begun + jnp.minimum(chunk.until - begun, most)
+    most, origins = _room(trials, chunk, blank, stride)
+    begun, until = trials.state.generation, _within(most, trials, chunk)
     first, step = table.column(begun + 1, chunk.thin), jnp.arange(stride, dtype=begun.dtype)
 
     def one(number: Array, carry: tuple[_Lanes, Table]) -> tuple[_Lanes, Table]:
         lanes, latest = carry
         moving = generation(lanes.moving)
-        due = lanes.due & _is_due(moving, until)
+        due = lanes.due & is_due(moving, until)
         ended = lanes.due & ~due
         kept = rarely(jnp.any(ended), functools.partial(select, ended, moving), lanes.kept)
 
@@ -96,8 +106,7 @@ def in_strides(
         latest = jax.tree.map(
             lambda a: jnp.zeros((stride, len(begun), *a.shape[1:]), a.dtype), blank
         )
-        with jax.named_scope("stride"):  # by this name benchmarks/gpu finds the loop
-            after, latest = lax.fori_loop(jnp.int32(0), jnp.int32(stride), one, (before, latest))
+        after, latest = _repeated(stride, one, (before, latest))
 
         # Of the generations that share a column, only the last is written.
         made = before.moving.state.generation[None] + 1 + step[:, None]  # [stride, lanes]
@@ -112,7 +121,7 @@ def in_strides(
 
         return after, jax.tree.map(put, filled, latest)
 
-    start = _Lanes(trials, trials, _is_due(trials, until))
+    start = _Lanes(trials, trials, is_due(trials, until))
     (moving, kept, due), filled = lax.while_loop(goes_on, one_stride, (start, blank))
     return select(due, moving, kept), filled
 
@@ -122,13 +131,29 @@ def select(chosen: Array, yes: T, no: T) -> T:
     return jax.tree.map(functools.partial(jax.vmap(lax.select), chosen), yes, no)
 
 
-def _is_due(trials: Trial, until: Any) -> Array:
+def is_due(trials: Trial, until: Any) -> Array:
+    """Which lanes are running, and have not reached the generation `until`."""
     return (trials.status == RUNNING) & (trials.state.generation < until)
 
 
-def _room(trials: Trial, chunk: Chunk, blank: Table) -> tuple[Array, Array]:
+def _repeated(stride: int, step: Callable[[Array, T], T], carry: T) -> T:
+    with jax.named_scope("stride"):  # by this name benchmarks/gpu finds the loop
+        return lax.fori_loop(jnp.int32(0), jnp.int32(stride), step, carry)
+
+
+def _within(most: Array, trials: Trial, chunk: Chunk) -> Array:
+    """`chunk.until`, but no more than `most` generations from now."""
+    begun = trials.state.generation
+    return begun + jnp.minimum(chunk.until - begun, most)
+
+
+def _room(trials: Trial, chunk: Chunk, blank: Table, stride: int) -> tuple[Array, Array]:
     """How many generations the chunk may run, and the first row of each lane's share."""
     width = len(trials.status)
     share = len(next(iter(blank.values()))) // width
-    most = jnp.minimum(chunk.generations, table.generations_within(share, chunk.thin))
+    # A stride costs the same however few of its generations count, so a chunk is whole strides.
+    wanted = chunk.generations if stride == 1 else jnp.maximum(chunk.generations, stride)
+    most = jnp.minimum(wanted, table.generations_within(share, chunk.thin))
+    if stride > 1:
+        most -= jnp.where(most > stride, most % stride, 0)
     return most, share * jnp.arange(width, dtype=most.dtype)

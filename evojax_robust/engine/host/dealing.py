@@ -11,7 +11,7 @@ from evojax_robust.core.basics import memory
 from evojax_robust.engine.device import hardware
 from evojax_robust.engine.host import processes
 from evojax_robust.engine.host.collector import Collector
-from evojax_robust.engine.host.portfolio_tile import PortfolioTile
+from evojax_robust.engine.host.portfolio_tile import SteppedPortfolio, VmappedPortfolio
 from evojax_robust.engine.host.stepped_tile import SteppedTile
 from evojax_robust.engine.host.tile import Tile
 from evojax_robust.engine.host.vmapped_tile import VmappedTile
@@ -66,7 +66,7 @@ def _narrow_to_fit(group: Group, first: Callable[..., Lanes], device: Any) -> No
     Only the compiler knows what a generation and its objective need beyond the state.
     """
     while True:
-        tile, free = VmappedTile(group, first(), device), group.free_on_device
+        tile, free = _kind(group)(group, first(), device), group.free_on_device
         try:
             tile.compile()
         except memory.TooLargeError:
@@ -113,5 +113,7 @@ def _sizes(group: Group, left: int, workers: int, in_step: bool) -> Iterator[int
 
 def _kind(group: Group) -> type[Tile]:
     if group.is_stepped:
-        return SteppedTile if group.whole is None else PortfolioTile
-    return VmappedTile if group.config.vmapped else Tile
+        return SteppedTile if group.whole is None else SteppedPortfolio
+    if not group.config.vmapped:
+        return Tile
+    return VmappedPortfolio if group.may_sleep else VmappedTile

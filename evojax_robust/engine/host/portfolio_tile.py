@@ -1,63 +1,95 @@
-"""A tile of the default's portfolio, whose members are compiled when their turns come."""
+"""Tiles of the default's portfolio, whose members are compiled and run one at a time."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from evojax_robust.core.strategy import status
-from evojax_robust.engine.device import building, exchange, hardware
+from evojax_robust.engine.device import building, by_member, exchange, hardware
 from evojax_robust.engine.device.lanes import Progress
 from evojax_robust.engine.device.trial import Trial
 from evojax_robust.engine.host.stepped_tile import Packed, SteppedTile
-from evojax_robust.engine.host.tile import Call
+from evojax_robust.engine.host.tile import Call, Suspended
+from evojax_robust.engine.host.vmapped_tile import VmappedTile
 from evojax_robust.strategies.portfolio import sleep
 
 
-class PortfolioTile(SteppedTile):
-    """Each member has a program of its own, in which the others sleep.
+class SteppedPortfolio(SteppedTile):
+    """Each member has two programs, which begin its runs and step them.
 
-    Between chunks they all sleep, so no other program of the tile holds any member.
+    Between chunks all members sleep, so no other program of the tile holds any.
     """
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._awake, self._runs = 0, dict[int, Any]()
+        self._beginnings: dict[int, Callable[..., exchange.Changes]] = {}
 
     def _prepare_steps(self, prepare: Call, trials: Trial) -> None:
         # Without a target all will be needed, and XLA can compile one while the next is traced.
         count = sleep.members(self.group.whole) if self.group.budget.target is None else 1
+        woken = []
         for number in range(count):
-            prepare(*self._step_call(self._woken(trials, number), trials))
+            woken.append(self._woken(trials, number))
+            prepare(*self._step_call(woken[-1], trials))
+        for number, packed in enumerate(woken):
+            prepare(exchange.begin, (number, packed.packing), packed.arrays)
 
     def _packed(self, trials: Trial, strategy: Any = None) -> Packed:
         return self._woken(trials, self._awake)
 
     def _run(self, due: np.ndarray, generations: int, until: int | None) -> tuple[Progress, Any]:
         made = super()._run(due, generations, until)
-        self._trials = self._put_to_sleep(self._trials)
+        self._runs |= sleep.runs_in(self._trials.state)
+        self._trials = self._trials._replace(state=sleep.with_runs(self._trials.state, {}))
         return made
 
-    def _handed_over(self, asked: Packed, told: Packed) -> Packed | None:
-        places = told.packing.places
-        turn = int(told.read(sleep.turn(places.state)))
-        if turn in (-1, self._awake) or told.read(places.status) != status.RUNNING:
+    def _resumed(self, told: Packed) -> Packed | None:
+        active, begins = map(told.read, sleep.turn(told.packing.places.state))
+        if active < 0 or not sleep.waits(self._awake, active, begins):
             return None
-        before, after = asked.trials, self._put_to_sleep(told.trials)
-        self._awake = turn
-        return self._woken(
-            before._replace(state=sleep.handed_over(before.state, after.state)), turn
-        )
-
-    def _put_to_sleep(self, trials: Trial) -> Trial:
-        self._runs |= sleep.runs_in(trials.state)
-        return trials._replace(state=sleep.with_run(trials.state))
+        if active != self._awake:
+            trials, self._awake = told.trials, int(active)
+            self._runs |= sleep.runs_in(trials.state)
+            told = self._packed(trials)
+        if not begins:
+            return told
+        if self._awake not in self._beginnings:
+            static = self._awake, told.packing
+            self._beginnings[self._awake] = self._program(exchange.begin, static, told.arrays)
+        return told.changed(self._beginnings[self._awake](told.arrays))
 
     def _woken(self, trials: Trial, number: int) -> Packed:
-        strategy, state = sleep.with_awake(self.group.whole, number), sleep.with_run(trials.state)
+        strategy = sleep.with_awake(self.group.whole, number)
         if number not in self._runs:
             with hardware.tracing(self.group.programs.is_brief):
+                state = sleep.with_runs(trials.state, {})
                 shapes = building.shapes(exchange.some_run, (number,), strategy, state)
             self._runs[number] = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
-        state = sleep.with_run(state, number, self._runs[number])
+        state = sleep.with_runs(trials.state, {number: self._runs[number]})
         return super()._packed(trials._replace(state=state), strategy)
+
+
+class VmappedPortfolio(VmappedTile):
+    """Each chunk runs the member whose turn it is in most lanes."""
+
+    def _prepare_loop(self, prepare: Call, trials: Trial) -> None:
+        # All at once, since their sizes decide how many lanes fit.
+        for number in range(-1, sleep.members(self._parameters.strategy)):
+            prepare(*self._member_call(number, trials, np.arange(1), 0, None))
+
+    def _loop_call(self, trials: Trial, due: np.ndarray, *rest: Any) -> tuple[Any, ...]:
+        active = np.asarray(sleep.turn(trials.state)[0])[due]
+        number = -1 if active.min() < 0 else int(np.bincount(active).argmax())
+        return self._member_call(number, trials, due, *rest)
+
+    def _member_call(self, number: int, *arguments: Any) -> tuple[Any, ...]:
+        _, static, trials, _, *rest = super()._loop_call(*arguments)
+        return by_member.advance, (*static, number), trials, *rest
+
+    def suspended(self) -> tuple[np.ndarray, Suspended]:
+        slots, lanes = super().suspended()
+        with jax.enable_x64(self.group.problem.x64):
+            trials = self._call(by_member.prepared, (), self._parameters.strategy, lanes.trials)
+        return slots, lanes._replace(trials=trials)

@@ -1,6 +1,5 @@
 """A tile of one lane, which the host takes through each generation."""
 
-import collections
 import functools
 import time
 from collections.abc import Callable, Iterator
@@ -21,9 +20,6 @@ from evojax_robust.engine.host.tile import CHUNK_SECONDS, Call, Tile
 from evojax_robust.engine.objective import plain
 from evojax_robust.engine.objective.objective import Objective, Observed
 from evojax_robust.engine.results import verdict
-
-#: With a compiled objective, so many generations are launched before the host waits for the first.
-_AHEAD = 8
 
 
 class Packed(NamedTuple):
@@ -88,38 +84,28 @@ class SteppedTile(Tile):
         filled = {name: np.concatenate([rows[i][name] for i in kept]) for name in rows[0]}
         return programs.progress(self._trials), filled
 
-    def _generations(self, packed: Packed) -> Iterator[tuple[Packed, Table]]:
+    def _generations(self, told: Packed) -> Iterator[tuple[Packed, Table]]:
         """Yield the trial and the records after each generation, until the trial stops."""
-        step, is_told = self._step(packed), jax.device_put(np.True_, self.device)
-        reply = step(packed.arrays, *_nothing(self._trials))
+        is_told, nothing = jax.device_put(np.True_, self.device), _nothing(self._trials)
         self._room = (self.group.budget.evaluations or np.inf) - self._progress.evaluations[0]
-        # Some generations are launched in vain, so they must be cheap and have no effect.
-        launched, most = collections.deque[Any](), _AHEAD if self.group.is_light else 1
-
-        def launch(asked: Packed, observed: Any) -> tuple[Packed, exchange.Reply]:
-            reply = step(asked.arrays, observed, is_told)
-            launched.append((asked, observed, told := asked.changed(reply.told), reply.row))
-            return told, reply
-
+        resumed, packing = self._resumed(told) or told, None
         while True:
-            while len(launched) < most:
-                asked = packed.changed(reply.asked)
-                packed, reply = launch(asked, self._observed(asked, reply.points))
-            asked, observed, told, row = launched.popleft()
-            if (again := self._handed_over(asked, told)) is not None:
-                launched.clear()
-                step = self._step(again)
-                packed, reply = launch(again, observed)
-                continue
-            place = told.packing.places.status
+            if resumed is not None:
+                if resumed.packing is not packing:
+                    step, packing = self._step(resumed), resumed.packing
+                told, reply = resumed, step(resumed.arrays, *nothing)
+            asked = told.changed(reply.asked)
+            reply = step(asked.arrays, self._observed(asked, reply.points), is_told)
+            told, place = asked.changed(reply.told), asked.packing.places.status
             if self._known is not None and self._known.is_exhausted:
                 told.arrays[place] = np.full(1, status.CONVERGED, np.int32)
-            yield told, row
+            yield told, reply.row
             if told.read(place) != status.RUNNING:
                 return
+            resumed = self._resumed(told)
 
-    def _handed_over(self, asked: Packed, told: Packed) -> Packed | None:
-        """The trial to tell again, if the generation must be completed by another program."""
+    def _resumed(self, told: Packed) -> Packed | None:
+        """The trial made ready for its next ask; None if it is ready as it is."""
         return None
 
     def _packed(self, trials: Trial, strategy: Any = None) -> Packed:

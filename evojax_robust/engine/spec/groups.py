@@ -27,9 +27,6 @@ from evojax_robust.strategies.portfolio.auto import Chosen
 #: Roughly the operations that a strategy spends on one coordinate of one member.
 _STRATEGY_FLOPS = 100
 
-#: Below this many operations, a generation takes less time than the host needs to wait for it.
-_LIGHT_GENERATION = 1e6
-
 #: From about this many operations a generation, a lone trial gains from XLA's own threads.
 _HEAVY_GENERATION = 2e7
 
@@ -64,7 +61,7 @@ class Group:
         row_shapes: Of each of those, for one generation of one lane.
         flops: An estimate for one generation of one lane.
         is_stepped: Whether the host takes each lane through its generations.
-        is_light: Whether a generation is sure to be brief, and never calls Python.
+        may_sleep: Whether it is the default's portfolio, whose members can run one at a time.
         whole: The default's portfolio, if `parameters` has it with every member asleep; else None.
         widest: The most lanes of a tile, which compiling for an accelerator may lower.
         remembers: Whether a plain objective is spared the points that it has been called at.
@@ -91,11 +88,14 @@ class Group:
             by_default and settings.trials is None and not (given.inequality or given.equality)
         )
         self.is_stepped = not settings.jit or (is_lone and _is_short(job, settings))
+        has_records = tuple(settings.schedule) != records.ALWAYS  # those may read any member
+        self.may_sleep = sleep.members(bare) > 0 and not has_records
         may_hurry = self.is_stepped or (is_lone and not objective.has_loop)
         with jax.enable_x64(problem.x64), hardware.tracing(may_hurry):
             self._parameters, shapes = _stacked(jobs, bare), jax.tree.map(shape_of, own)
             self.whole = None
-            if self.is_stepped and not is_stored and _may_sleep(job, settings):
+            # A member that was compiled midway could overrun `seconds`.
+            if self.may_sleep and self.is_stepped and not is_stored and settings.seconds is None:
                 self.whole, level = self._parameters
                 self._parameters = Parameters(sleep.with_awake(self.whole, None), level)
             strategy, level = self.parameters(numbers[0])
@@ -139,7 +139,6 @@ class Group:
             with jax.enable_x64(problem.x64), hardware.tracing(False):
                 if blocks.is_straight(self.config, limits, strategy, level, one, shapes):
                     self.config = dataclasses.replace(self.config, block=blocks.LANES)
-        self.is_light = not objective.has_loop and self.flops < _LIGHT_GENERATION
         one_core = settings.trials is not None or self.flops < _HEAVY_GENERATION
         work = self.flops * self.expected_generations
         if budget.is_open and settings.jit:
@@ -211,12 +210,6 @@ def _is_short(job: Job, settings: Settings) -> bool:
     if job.budget.is_open or not isinstance(job.strategy, Chosen):
         return False
     return job.budget.expected_generations(sleep.rows(job.strategy)) <= _MOST_STEPS
-
-
-def _may_sleep(job: Job, settings: Settings) -> bool:
-    """Not if records read the members, or if compiling one midway could overrun `seconds`."""
-    is_plain = tuple(settings.schedule) == records.ALWAYS and settings.seconds is None
-    return is_plain and sleep.members(job.strategy) > 0
 
 
 def _stacked(jobs: Sequence[Job], like: Strategy[Any]) -> Parameters:

@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,8 @@ from evojax_robust.core.strategy.state import State
 from evojax_robust.strategies.members import Scored
 from evojax_robust.strategies.portfolio import runs
 from evojax_robust.strategies.portfolio.turns import Turns
+
+T = TypeVar("T")
 
 
 class PortfolioState(NamedTuple):
@@ -195,11 +197,10 @@ class Portfolio(Strategy[PortfolioState]):
             run = driver.tell(member, run, ranking.to_fitness(cost[: len(run.asked)]))
             return run, runs.is_over(member, run, best_cost)
 
-        # A member that sleeps has been told already, and `running` shows what came of that.
-        inner, over = list(own.inner), own.turns.has_ended()
+        inner, over = list(own.inner), jnp.zeros((), bool)
         for i, member in self._awake:
             own_tell = functools.partial(tell, member)
-            inner[i], over = rarely(own.turns.active == i, own_tell, (inner[i], over))
+            inner[i], over = self._in_turn(i, own, own_tell, (inner[i], over))
         turns = own.turns.after(context.repeats, cost, own.best_cost, over)
         latest = self._latest(own, context, winner)
         return own._replace(
@@ -220,9 +221,27 @@ class Portfolio(Strategy[PortfolioState]):
         latest = own.latest.overwritten(written, context.points, cost)
         return latest.overwritten(slot, context.points[winner][None], cost[winner])
 
+    def _in_turn(self, number: int, own: PortfolioState, change: Callable[[T], T], value: T) -> T:
+        """`change(value)` if it is that member's turn, and otherwise `value`."""
+        return rarely(own.turns.active == number, change, value)
+
     def _asked(self, own: PortfolioState, context: Context) -> PortfolioState:
         """With the ask of the member whose turn it is, in a new run if that is due."""
-        space, turns, size = context.space, own.turns, len(context.points)
+        renewed = self._renewal(own, context)
+
+        def ask(i: int, carry: tuple[State[Any], Proposal]) -> tuple[State[Any], Proposal]:
+            run = driver.ask(self.strategies[i], renewed(i, carry[0]))
+            return run, self._padded(run, len(context.points))
+
+        inner, pending = list(own.inner), own.pending
+        for i in range(len(inner)):
+            own_ask = functools.partial(ask, i)
+            inner[i], pending = self._in_turn(i, own, own_ask, (inner[i], pending))
+        return own._replace(inner=tuple(inner), pending=pending)
+
+    def _renewal(self, own: PortfolioState, context: Context) -> Callable[[int, Any], State[Any]]:
+        """A function of a member's number and run, which gives a new run if one `begins`."""
+        space, turns = context.space, own.turns
 
         def opened(_: runs.Opening) -> runs.Opening:
             origin = None if own.given is None else own.given[0]
@@ -231,21 +250,15 @@ class Portfolio(Strategy[PortfolioState]):
 
         unused = runs.Opening(context.stream, own.best, space.step, space.step)
         opening = rarely(turns.begins, opened, unused)
+        return lambda i, run: rarely(
+            turns.begins, lambda _: self._begun(i, space, opening, turns.level()), run
+        )
 
-        def ask(i: int, carry: tuple[State[Any], Proposal]) -> tuple[State[Any], Proposal]:
-            run = rarely(
-                turns.begins, lambda _: self._begun(i, space, opening, turns.level()), carry[0]
-            )
-            run = driver.ask(self.strategies[i], run)
-            spare = size - len(run.asked)
-            points = run._points[np.arange(size) % len(run.asked)] if spare else run._points
-            return run, Proposal(points, jnp.pad(run.repeats, (0, spare)))
-
-        inner, pending = list(own.inner), own.pending
-        for i, _ in self._awake:
-            own_ask = functools.partial(ask, i)
-            inner[i], pending = rarely(turns.active == i, own_ask, (inner[i], pending))
-        return own._replace(inner=tuple(inner), pending=pending)
+    @staticmethod
+    def _padded(run: State[Any], size: int) -> Proposal:
+        spare = size - len(run.asked)
+        points = run._points[np.arange(size) % len(run.asked)] if spare else run._points
+        return Proposal(points, jnp.pad(run.repeats, (0, spare)))
 
     def converged(self, own: PortfolioState, context: Context) -> Verdict:
         settled, warnings = jnp.ones((), bool), dict[str, Array]()

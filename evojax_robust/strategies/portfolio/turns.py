@@ -116,10 +116,6 @@ class Turns(NamedTuple):
             retreats=jnp.where(active == self.active, self.retreats, 0),
         )
 
-    def has_ended(self) -> Array:
-        """Whether the run of the member whose turn it is has."""
-        return jnp.any((indices(len(self.used)) == self.active) & ~self.running)
-
     def retired(self, exhaustive: np.ndarray) -> Array:
         """Which members are done: those that are `exhaustive` make one run."""
         return exhaustive & (self.runs > 0) & ~self.running

@@ -1,0 +1,85 @@
+"""Lanes of the default's portfolio on an accelerator, where a chunk runs only one member.
+
+Under `vmap` every lane pays for each branch that any lane takes. So a chunk is for the lanes whose
+turn it is with one member. They begin their runs together at its start. A lane waits for a later
+chunk as soon as its run ends or its turn passes.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from evojax_robust.core.strategy.status import RUNNING
+from evojax_robust.engine.device import lanes, side_by_side, trial
+from evojax_robust.engine.device.lanes import Parameters, Progress
+from evojax_robust.engine.device.side_by_side import select
+from evojax_robust.engine.device.table import Chunk, Table
+from evojax_robust.engine.device.trial import Limits, LoopConfig, Trial
+from evojax_robust.strategies.gaussian.growing import Gathered
+from evojax_robust.strategies.portfolio import sleep
+
+#: The status of a lane that waits, within a chunk.
+_WAITING = -1
+
+#: A chunk ends once this share of its lanes has come to wait.
+_IDLE_SHARE = 0.25
+
+
+def advance(
+    config: LoopConfig,
+    rows: int,
+    stride: int,
+    number: int,
+    trials: Trial,
+    parameters: Parameters,
+    limits: Limits,
+    chunk: Chunk,
+) -> tuple[Trial, Progress, Table]:
+    """As `lanes.advance`, for the member with that `number`; or, if it is -1, to evaluate x0."""
+    strategy = sleep.with_awake(parameters.strategy, number, is_sure=True)
+    (active, begins), runs = sleep.turn(trials.state), sleep.runs_in(trials.state)
+    is_ready = (active == number) & side_by_side.is_due(trials, chunk.until)
+    state = before = sleep.with_runs(trials.state, {number: runs[number]} if number >= 0 else {})
+    if number >= 0:
+        # The other lanes get a new run too, so that the objective sees only points that are valid.
+        is_new = (begins & ~runs[number].awaiting) | ~is_ready
+        state = jax.vmap(functools.partial(sleep.begun, number))(strategy, state, is_new)
+    moving = trials._replace(state=state, status=jnp.where(is_ready, trials.status, _WAITING))
+
+    def generation(old: Trial) -> Trial:
+        one = functools.partial(trial.generation, config, limits)
+        new = jax.vmap(one)(strategy, parameters.level, old)
+        waits = (new.status == RUNNING) & sleep.waits(number, *sleep.turn(new.state))
+        state = sleep.with_points_of(old.state, new.state)  # so that they are not written at all
+        return new._replace(state=state, status=jnp.where(waits, _WAITING, new.status))
+
+    records = jax.vmap(functools.partial(trial.measure, None, config.recorded))
+    measure = functools.partial(records, strategy)
+    fewest = ((1 - _IDLE_SHARE) * jnp.sum(is_ready, dtype=jnp.float32)).astype(jnp.int32)
+    blank = lanes.blank_table(config, rows, strategy, moving)
+    chunk = chunk._replace(fewest=fewest)
+    moved, filled = side_by_side.masked(generation, measure, moving, chunk, blank, stride, _held)
+    moved = moved._replace(status=jnp.where(moved.status == _WAITING, RUNNING, moved.status))
+    trials = select(is_ready, moved, trials._replace(state=before))
+    state = sleep.with_runs(trials.state, runs | sleep.runs_in(trials.state))
+    trials = trials._replace(state=state)
+    return config.objective.spread.everywhere(trials), lanes.progress(trials), filled
+
+
+def prepared(strategy: Any, trials: Trial) -> Trial:
+    """The trials as they are stored."""
+    return trials._replace(state=jax.vmap(sleep.prepared)(strategy, trials.state))
+
+
+def _held(due: Array, new: Trial, old: Trial) -> Trial:
+    """As `select`, but for the largest array: a part that is gathered and not counted is unused."""
+
+    def held(new: Any, old: Any) -> Any:
+        if not isinstance(new, Gathered):
+            return new if new is old else select(due, new, old)
+        return select(due, new._replace(z=None), old._replace(z=None))._replace(z=new.z)
+
+    return jax.tree.map(held, new, old, is_leaf=lambda node: isinstance(node, Gathered))
