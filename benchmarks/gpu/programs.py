@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import evojax_robust as er
-from evojax_robust.engine.device import hardware, lanes
+from evojax_robust.engine.device import by_member, hardware, lanes
 from evojax_robust.engine.device.slots import Slots
 from evojax_robust.engine.device.table import Chunk
 from evojax_robust.engine.spec import tiling
@@ -128,8 +128,11 @@ def evosax(name, members, work):
     return _scanned(generation, start, work)
 
 
-def engine(strategy, work):
-    """The program that `sweep` and `minimize` call again and again on an accelerator."""
+def engine(strategy, work, member=None):
+    """The program that `sweep` and `minimize` call again and again on an accelerator.
+
+    The default has one for each `member` of its portfolio, unless more is recorded than usual.
+    """
     settings = Settings.checked(generations=1000, trials=work.trials, dtype=work.dtype)
     problem = TracedProblem.checked(work.problem(), settings)
     with mock.patch.object(hardware, "is_accelerator", return_value=True):
@@ -143,14 +146,13 @@ def engine(strategy, work):
         args = parameters.strategy, keys, group.limits, problem.space, problem.given
         until = np.full(work.trials, GENERATIONS, counter)
         chunk = Chunk(counter(GENERATIONS), until, counter(0), counter(1))
-        return lanes.start(None, slots, *args), slots, parameters, group.limits, chunk
+        chosen = [slots] if member is None else []
+        return lanes.start(None, slots, *args), *chosen, parameters, group.limits, chunk
 
-    advance = functools.partial(
-        lanes.advance,
-        group.config,
-        tiling.table_rows(group, work.trials),
-        tiling.stride(group, work.trials),
-    )
+    static = group.config, tiling.table_rows(group, work.trials), tiling.stride(group, work.trials)
+    advance = functools.partial(lanes.advance, *static)
+    if member is not None:
+        advance = functools.partial(by_member.advance, *static, member)
     return Program(jax.jit(advance, donate_argnums=0), make, problem.x64)
 
 

@@ -75,7 +75,13 @@ def prepared(strategy: Any, trials: Trial) -> Trial:
 
 
 def _held(due: Array, new: Trial, old: Trial) -> Trial:
-    """As `select`, but for the largest array: a part that is gathered and not counted is unused."""
+    """As `select`, but large arrays are left to change if a waiting lane will never read them.
+
+    Those are a member's points once they have been told, and a part that it has not counted.
+    """
+    news, olds = sleep.runs_in(new.state), sleep.runs_in(old.state)
+    told = {number: run.replace(asked=news[number].asked) for number, run in olds.items()}
+    old = old._replace(state=sleep.with_runs(old.state, told))
 
     def held(new: Any, old: Any) -> Any:
         if not isinstance(new, Gathered):
