@@ -8,7 +8,8 @@ import pytest
 import evojax_robust as er
 from evojax_robust.core.basics import memory
 from evojax_robust.core.numerics.kernels import materialize
-from evojax_robust.core.tracing import programs
+from evojax_robust.core.tracing import programs, runnable
+from evojax_robust.core.tracing.recent import Recent
 from evojax_robust.core.tracing.traced import Traced
 from evojax_robust.engine.device import hardware
 from evojax_robust.engine.host.tile import Tile
@@ -70,6 +71,7 @@ def test_an_objectives_cost_is_counted_where_xla_gives_no_estimate(function, mon
     traced = Traced(function, [(np.ones(40, np.float32),)])
     by_xla = traced.flops
     monkeypatch.setattr(jax.stages.Lowered, "cost_analysis", lambda _: None)
+    monkeypatch.setattr(runnable, "_COSTS", Recent(1))
     assert traced.flops == pytest.approx(by_xla, rel=0.4)
 
 
@@ -85,8 +87,8 @@ def test_a_tpu_searches_in_float32_unless_told_otherwise(monkeypatch):
 
 def test_the_precision_that_the_user_sets_reaches_the_objectives_products():
     def precision():
-        traced = checked(lambda x: jnp.sum(DATA @ x), DATA[0]).objective.traced
-        equations = (e for jaxpr, _ in programs.nested(traced._jaxpr, ()) for e in jaxpr.eqns)
+        jaxpr = checked(lambda x: jnp.sum(DATA @ x), DATA[0]).objective.traced._general.jaxpr
+        equations = (e for inner, _ in programs.nested(jaxpr, ()) for e in inner.eqns)
         return next(e.params["precision"] for e in equations if e.primitive.name == "dot_general")
 
     assert precision() is None

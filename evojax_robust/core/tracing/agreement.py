@@ -29,9 +29,9 @@ def agrees(traced: Traced, example: Example, got: np.ndarray, part: Any = slice(
     """Whether `got` is the flat result of `traced` for `example`, or that `part` of it."""
 
     def moved(size: float, direction: int) -> np.ndarray:
-        return flat(traced.at(_moved(example, size, direction)))[part]
+        return flat(traced.roughly_at(_moved(example, size, direction)))[part]
 
-    expected, rounding = flat(traced.at(example))[part], traced.rounding
+    expected, rounding = flat(traced.roughly_at(example))[part], traced.rounding
     if is_close(got, expected, rounding):
         return True
     if got.shape != expected.shape:

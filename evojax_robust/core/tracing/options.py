@@ -47,7 +47,7 @@ def check(subject: str, traced: Traced, function: Callable[..., Any]) -> bool:
         given = "an array for" if variable._is_numeric else "the index of"
         said = f"Under jit {subject} gets {given} the choice {name!r}"
         fix = "Compare it with ==" if variable._is_numeric else "Compare it with 0, 1 and so on"
-        if not any(_vary([flat(traced.at(e)) for e in each]) for each in tried):
+        if not any(_vary([flat(traced.roughly_at(e)) for e in each]) for each in tried):
             raise ValueError(
                 f"{said}, but seems to expect the option itself, and so would ignore it. {fix}, "
                 "or pass jit=False."

@@ -73,12 +73,12 @@ def _agrees(traced: Traced, example: Example, got: np.ndarray | Exception) -> bo
 
 
 def _is_constant(traced: Traced) -> bool:
-    values = np.array([flat(traced.at(example)) for example in traced.examples])
+    values = np.array([flat(traced.roughly_at(example)) for example in traced.examples])
     return np.array_equal(values[1:], values[:-1], equal_nan=True)
 
 
 def _returns(traced: Traced, example: Example, got: np.ndarray) -> str:
-    expected = flat(traced.at(example))
+    expected = flat(traced.roughly_at(example))
     return f"returns {shown(got)} in a plain call, but {shown(expected)} when JAX traces it"
 
 

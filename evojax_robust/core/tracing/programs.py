@@ -8,7 +8,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 #: Operations that only move numbers.
-_FREE = {"broadcast_in_dim", "reshape", "slice", "squeeze", "transpose", "convert_element_type"}
+FREE = {"broadcast_in_dim", "reshape", "slice", "squeeze", "transpose", "convert_element_type"}
 
 
 def has_loop(jaxpr: Jaxpr) -> bool:
@@ -33,7 +33,7 @@ def nested(jaxpr: Jaxpr, constants: Sequence[Any]) -> Iterator[tuple[Jaxpr, Sequ
     while waiting:
         jaxpr, constants = waiting.pop()
         yield jaxpr, constants
-        for inner in (inner for equation in jaxpr.eqns for inner in _inside(equation)):
+        for inner in (inner for equation in jaxpr.eqns for inner in inside(equation)):
             if id(inner) not in seen:
                 seen.add(id(inner))
                 waiting.append((getattr(inner, "jaxpr", inner), getattr(inner, "consts", ())))
@@ -70,8 +70,8 @@ def count_flops(jaxpr: Jaxpr) -> float:
 
 
 def _flops(equation: JaxprEqn) -> float:
-    if inside := _inside(equation):
-        return sum(count_flops(getattr(inner, "jaxpr", inner)) for inner in inside)
+    if held := inside(equation):
+        return sum(count_flops(getattr(inner, "jaxpr", inner)) for inner in held)
     name, numbers = equation.primitive.name, equation.params.get("dimension_numbers", ())
     inputs, outputs = (
         [getattr(variable.aval, "shape", ()) for variable in variables]
@@ -83,9 +83,10 @@ def _flops(equation: JaxprEqn) -> float:
         kernel = math.prod(inputs[1]) / max(inputs[1][numbers.rhs_spec[0]], 1)
         return 2 * math.prod(outputs[0]) * kernel
     shapes = inputs if name.startswith(("reduce", "arg")) else outputs
-    return 0 if name in _FREE else max(map(math.prod, shapes), default=0)
+    return 0 if name in FREE else max(map(math.prod, shapes), default=0)
 
 
-def _inside(equation: JaxprEqn) -> list[Any]:
+def inside(equation: JaxprEqn) -> list[Any]:
+    """The programs that an equation holds, each with or without its constants."""
     values = (value if isinstance(value, tuple) else [value] for value in equation.params.values())
     return [inner for each in values for inner in each if isinstance(inner, ClosedJaxpr | Jaxpr)]

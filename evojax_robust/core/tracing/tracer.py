@@ -150,7 +150,7 @@ class FunctionTracer:
                 "Only read the Ref"
             )
         if traced.is_concrete:
-            if traced.closure_digest != Traced(with_args, examples, split.data).closure_digest:
+            if traced.contents != Traced(with_args, examples, split.data).contents:
                 raise ChangingError(
                     f"{_capital(subject)} changes from call to call in a way that JAX would "
                     "freeze, such as NumPy's random numbers. Make it a pure function"
@@ -229,7 +229,7 @@ def _require_faithful(subject: str, source: Any, function: Bound, traced: Traced
     # Other arrays need no new check. Another integer may, since Python's never overflow.
     leaves = jax.tree.leaves(function.args, is_whole)
     integers = [leaf for leaf in leaves if isinstance(leaf, int)]
-    key = traced.closure_digest, *integers, _flat_digest(traced.examples[-1])
+    key = traced.contents, *integers, _flat_digest(traced.examples[-1])
     has_passed = _FAITHFUL.get(key)
     if has_passed and traced.has_loop:  # a plain call may compile a loop of the user's each time
         return
