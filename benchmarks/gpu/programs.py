@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import evojax_robust as er
-from evojax_robust.engine.device import hardware, lanes
+from evojax_robust.engine.device import data, hardware, lanes
 from evojax_robust.engine.device.slots import Slots
 from evojax_robust.engine.device.table import Chunk
 from evojax_robust.engine.spec import tiling
@@ -134,7 +134,7 @@ def engine(strategy, work):
     problem = TracedProblem.checked(work.problem(), settings)
     with mock.patch.object(hardware, "is_accelerator", return_value=True):
         group = Group([Job(strategy, problem, settings.budget)], [0], settings)
-    counter = group.limits.generations.dtype.type
+    counter, own = group.limits.generations.dtype.type, group.programs._data
 
     def make():
         slots = Slots(jnp.arange(work.trials, dtype=jnp.int32), jnp.int32(work.trials))
@@ -143,10 +143,11 @@ def engine(strategy, work):
         args = parameters.strategy, keys, group.limits, problem.space, problem.given
         until = np.full(work.trials, GENERATIONS, counter)
         chunk = Chunk(counter(GENERATIONS), until, counter(0), counter(1))
-        return lanes.start(None, slots, *args), slots, parameters, group.limits, chunk
+        trials = data.handed_to(lanes.start)(None, slots, *args, own)
+        return trials, slots, parameters, group.limits, chunk, own
 
     advance = functools.partial(
-        lanes.advance,
+        data.handed_to(lanes.advance),
         group.config,
         tiling.table_rows(group, work.trials),
         tiling.stride(group, work.trials),

@@ -55,11 +55,12 @@ def test_types_stay_as_they_were(x64):
         np.testing.assert_array_equal(found, expected)
 
 
-def test_many_numbers_make_few_arguments():
+@pytest.mark.parametrize(("terms", "arguments"), [(100, 101), (101, 1), (301, 0)])
+def test_literals_are_one_argument_and_too_many_numbers_stay(terms, arguments):
     def function(x):
-        return sum(np.float32([i, 0, 0]) @ x + x[0] / (i + 1) for i in range(101))
+        return sum(np.float32([i, 0, 0]) @ x / (i + 1) for i in range(terms))
 
-    assert len(Traced(function, [(X,)]).data) == 1
+    assert len(Traced(function, [(X,)]).data) == arguments
 
 
 def test_repeated_work_is_still_done_once():

@@ -89,7 +89,7 @@ def test_an_integer_that_jax_would_overflow_stays_pythons():
         run = traced(lambda x, n: x.sum() * (1 / 2**n), np.ones(1), args=power)
         function = run.objective.traced
         assert function.at(function.examples[0])[0] == 2.0**-power
-        assert len(function.data) == (power == 3)
+        assert any(array.dtype.kind == "i" for array in function.data) == (power == 3)
 
 
 def traced(objective, x0, **options):
@@ -109,14 +109,14 @@ def test_a_float_that_cannot_be_data_leaves_the_arrays_as_data():
     def objective(x, rate, weights):
         return math.exp(rate) * x @ weights
 
-    (data,) = traced(objective, np.ones(2), args=(0.5, np.ones(2))).objective.traced.data
-    assert data.shape == (2,)
+    function = traced(objective, np.ones(2), args=(0.5, np.ones(2))).objective.traced
+    assert [array.tolist() for array in function.data] == [[1, 1], [math.exp(0.5)]]
 
 
 @pytest.mark.parametrize(("count", "handed"), [(100, 100), (101, 0)])
 def test_up_to_a_hundred_plain_numbers_are_data(count, handed):
     run = traced(lambda x, numbers: x[0] * numbers[-1], np.ones(1), args=[0.5] * count)
-    assert len(run.objective.traced.data) == handed
+    assert sum(array.ndim == 0 for array in run.objective.traced.data) == handed
 
 
 @pytest.mark.parametrize("name", ["true_value", "true_feasibility"])

@@ -334,7 +334,8 @@ def test_the_generation_loop_lowers_for_accelerators(name):
     settings = Settings.checked(dtype="float32")
     problem = TracedProblem.checked(er.problems.rastrigin(5), settings)
     group = Group([Job(STRATEGIES[name], problem, settings.budget)], [0], settings)
-    config, parameters = dataclasses.replace(group.config, block=None), group.parameters([0] * 64)
+    config = dataclasses.replace(group.config, block=None, objective=problem.objective)
+    parameters = group.parameters([0] * 64)
     slots = Slots(np.arange(64, dtype=np.int32), np.int32(64))
     chunk = Chunk(*np.array([10, 99, 0, 1], np.int32))
 

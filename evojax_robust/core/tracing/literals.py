@@ -6,6 +6,7 @@ is written inside a loop, a branch or a function under `jit`.
 """
 
 import collections
+import functools
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -16,6 +17,9 @@ from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from evojax_robust.core.tracing import programs
+
+#: With more literals than this, as in a long unrolled loop, inputs would slow a program down.
+_MOST_LITERALS = 300
 
 #: Each array becomes an argument of its own, so with more than this many they all stay.
 _MOST_ARRAYS = 100
@@ -31,6 +35,8 @@ _ARITHMETIC = _CHEAP | {"dot_general", "reduce_max", "reduce_min", "reduce_sum"}
 _SPECIALISED = {"pad", "pow", "reduce", "reduce_window"}
 _CALLS = {"closed_call", "custom_jvp_call", "custom_vjp_call", "jit", "remat2"}
 
+_is_subtype = functools.cache(jnp.issubdtype)
+
 
 class Hoisted(NamedTuple):
     """A program that takes `packs` after its other arguments."""
@@ -42,6 +48,8 @@ class Hoisted(NamedTuple):
 
 def hoisted(jaxpr: Jaxpr, is_fixed: Sequence[bool]) -> Hoisted:
     """`is_fixed` says of each constant of `jaxpr` whether the compiler sees it so far."""
+    if sum(isinstance(v, Literal) for each in jaxpr.eqns for v in each.invars) > _MOST_LITERALS:
+        return Hoisted(jaxpr, [], [False] * len(is_fixed))
     constants = list(zip(jaxpr.constvars, is_fixed, strict=True))
     unknown = {*jaxpr.invars, *(variable for variable, fixed in constants if not fixed)}
     needed, stays = _needed(jaxpr, unknown, [False] * len(jaxpr.outvars))
@@ -96,9 +104,10 @@ def _needed(
 
     def note(variables: Sequence[Any], flags: Sequence[bool]) -> None:
         for variable, flag in zip(variables, flags, strict=True):
-            if flag and not isinstance(variable, Literal):
-                is_index = not _is(variable, jnp.inexact)  # what leads to one is needed as well
-                needed.update([variable] * (is_index or variable not in unknown))
+            if not flag or isinstance(variable, Literal):
+                continue
+            if variable not in unknown or not _is(variable, jnp.inexact):  # it may be an index
+                needed.add(variable)
 
     note(jaxpr.outvars, outputs)
     for equation, own in zip(reversed(jaxpr.eqns), reversed(varies), strict=True):
@@ -148,4 +157,4 @@ def _is_scalar(literal: Any) -> bool:
 
 
 def _is(variable: Any, kind: Any) -> bool:
-    return hasattr(variable.aval, "dtype") and jnp.issubdtype(variable.aval.dtype, kind)
+    return hasattr(variable.aval, "dtype") and _is_subtype(variable.aval.dtype, kind)
