@@ -74,7 +74,7 @@ def test_repeated_work_is_still_done_once():
 
 def test_stores_get_the_bits_of_the_program_as_it_was_written():
     def function(x):
-        return x / 3
+        return x * 0.1 * 0.7  # XLA multiplies the constants first, if it sees them
 
     x = np.arange(1, 30, dtype=np.float32)
     np.testing.assert_array_equal(Traced(function, [(x,)]).at((x,))[0], jax.jit(function)(x))
