@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import evojax_robust as er
-from evojax_robust.engine.device import by_member, hardware, lanes
+from evojax_robust.engine.device import by_member, data, hardware, lanes
 from evojax_robust.engine.device.slots import Slots
 from evojax_robust.engine.device.table import Chunk
 from evojax_robust.engine.spec import tiling
@@ -137,7 +137,7 @@ def engine(strategy, work, member=None):
     problem = TracedProblem.checked(work.problem(), settings)
     with mock.patch.object(hardware, "is_accelerator", return_value=True):
         group = Group([Job(strategy, problem, settings.budget)], [0], settings)
-    counter = group.limits.generations.dtype.type
+    counter, own = group.limits.generations.dtype.type, group.programs._data
 
     def make():
         slots = Slots(jnp.arange(work.trials, dtype=jnp.int32), jnp.int32(work.trials))
@@ -147,12 +147,13 @@ def engine(strategy, work, member=None):
         until = np.full(work.trials, GENERATIONS, counter)
         chunk = Chunk(counter(GENERATIONS), until, counter(0), counter(1))
         chosen = [slots] if member is None else []
-        return lanes.start(None, slots, *args), *chosen, parameters, group.limits, chunk
+        trials = data.handed_to(lanes.start)(None, slots, *args, own)
+        return trials, *chosen, parameters, group.limits, chunk, own
 
     static = group.config, tiling.table_rows(group, work.trials), tiling.stride(group, work.trials)
-    advance = functools.partial(lanes.advance, *static)
+    advance = functools.partial(data.handed_to(lanes.advance), *static)
     if member is not None:
-        advance = functools.partial(by_member.advance, *static, member)
+        advance = functools.partial(data.handed_to(by_member.advance), *static, member)
     return Program(jax.jit(advance, donate_argnums=0), make, problem.x64)
 
 

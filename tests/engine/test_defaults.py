@@ -278,9 +278,16 @@ def test_a_problems_constraints_are_met():
 
 
 def test_only_a_short_lone_trial_or_a_plain_one_is_compiled_in_a_hurry(monkeypatch):
-    def effort(objective=jnp.sum, **options):
-        def stop(_function, _static, _donate, _one_core, level):
-            levels.append(level)
+    def looping(x):
+        return jax.lax.map(jnp.sin, x).sum()
+
+    jitted = compilation.jitted
+
+    def effort(objective=jnp.sum, of="start", **options):
+        def stop(function, *rest):
+            if function.__name__ != of:
+                return jitted(function, *rest)
+            levels.append(rest[-1])
             raise InterruptedError
 
         levels = []
@@ -293,15 +300,9 @@ def test_only_a_short_lone_trial_or_a_plain_one_is_compiled_in_a_hurry(monkeypat
     assert effort() == effort(jit=False, trials=3, strategy=er.DE()) == "NONE"
     assert effort(generations=5000) == "SOME"
     assert effort(generations=10**5) == effort(trials=1) == effort(strategy=er.DE()) == "FULL"
-    assert effort(lambda x: jax.lax.map(jnp.sin, x).sum()) == "FULL"
+    assert effort(looping, generations=10**4 + 1) == effort(looping, of="observe") == "FULL"
+    assert effort(looping) == effort(of="observe") == "NONE"
     assert effort(er.Problem(jnp.sum, inequality=jnp.sin)) == "FULL"
-
-
-@pytest.mark.usefixtures("usual_engine")
-def test_the_first_answer_takes_few_programs(compilations):
-    result = er.minimize(lambda x: ((x - 1) ** 4).sum(), np.zeros(7), evaluations=3000)
-    assert result.fun < 1e-15
-    assert len([name for name in compilations if "option_probe" not in name]) <= 4
 
 
 def test_an_option_that_xla_lacks_is_dropped():

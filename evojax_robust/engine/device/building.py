@@ -85,13 +85,15 @@ def _name(function: Any, options: Any, static: Any, args: Any) -> str | None:
 
 
 def _loader(packed: Any, size: int) -> Callable[[], Built | None]:
-    device = devices.in_use()[0]
-    if b"lapack_" in packed[0]:  # JAX finds LAPACK only as it lowers a call of it
+    device, (code, in_tree, out_tree) = devices.in_use()[0], packed
+    if b"lapack_" in code:  # JAX finds LAPACK only as it lowers a call of it
         jax.jit(lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
 
     def load() -> Built | None:
         try:
-            program = serialize_executable.deserialize_and_load(*packed, device.client, [device])
+            program = serialize_executable.deserialize_and_load(
+                code, in_tree, out_tree, device.client, [device]
+            )
         except Exception:
             return None
         return Built(program, size)

@@ -86,6 +86,6 @@ def _held(due: Array, new: Trial, old: Trial) -> Trial:
     def held(new: Any, old: Any) -> Any:
         if not isinstance(new, Gathered):
             return new if new is old else select(due, new, old)
-        return select(due, new._replace(z=None), old._replace(z=None))._replace(z=new.z)
+        return select(due, new, old)._replace(z=new.z)
 
     return jax.tree.map(held, new, old, is_leaf=lambda node: isinstance(node, Gathered))

@@ -56,7 +56,7 @@ class Packing:
         return cls(structure, tuple(a.shape for a in leaves), tuple(map(tuple, groups.values())))
 
     @functools.cached_property
-    def places(self) -> trial.Trial:
+    def places(self) -> Any:
         """The trial with, for each leaf, the place of its array."""
         found = {leaf: place for place, group in enumerate(self.groups) for leaf in group}
         return self.structure.unflatten(found[leaf] for leaf in range(len(found)))[0]

@@ -59,9 +59,11 @@ class Programs:
 
     def compiled(self, key: Key, args: Any) -> Callable[..., Any]:
         """The program for arguments like `args`. Equal groups share work through JAX's caches."""
-        program, x64 = self.kept.get(key), precision.is_x64()
+        program: Any = self.kept.get(key)
         for may_be_on_disk in True, False:
-            program = program or self._finish(key, self._begin(key, args, may_be_on_disk), x64)
+            program = program or self._finish(
+                key, self._begin(key, args, may_be_on_disk), precision.is_x64()
+            )
         return program
 
     def submit(self, pool: Executor, key: Key, args: Any) -> tuple[Any, Future[Any] | None]:

@@ -88,7 +88,8 @@ class SteppedTile(Tile):
         """Yield the trial and the records after each generation, until the trial stops."""
         is_told, nothing = jax.device_put(np.True_, self.device), _nothing(self._trials)
         self._room = (self.group.budget.evaluations or np.inf) - self._progress.evaluations[0]
-        resumed, packing = self._resumed(told) or told, None
+        resumed: Packed | None = self._resumed(told) or told
+        packing = None
         while True:
             if resumed is not None:
                 if resumed.packing is not packing:

@@ -14,7 +14,6 @@ from typing import Any, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from evojax_robust.core.basics.pytree import STATIC, choose
 from evojax_robust.core.strategy import driver, parts
@@ -55,7 +54,7 @@ class OneAwake(Portfolio):
         return proposal, own._replace(inner=(*own.inner[:number], run, *own.inner[number + 1 :]))
 
 
-def members(strategy: Strategy[Any]) -> int:
+def members(strategy: Any) -> int:
     """How many members could sleep: those of the default's portfolio, and otherwise none."""
     if isinstance(strategy, Chosen) and isinstance(strategy.strategy, Portfolio):
         return len(strategy.strategy.strategies)
@@ -109,7 +108,7 @@ def some_run(number: int, chosen: Any, state: State[Any]) -> State[Any]:
     return chosen.strategy._begun(number, inner.space, opening, jnp.int32(0))
 
 
-def begun(number: int, chosen: Any, state: State[Any], due: ArrayLike) -> State[Any]:
+def begun(number: int, chosen: Any, state: State[Any], due: Array) -> State[Any]:
     """`state` with a new run of that member, if that is `due`."""
     own = _own(state)
     own = own._replace(turns=own.turns._replace(begins=due))
