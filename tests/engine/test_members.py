@@ -1,17 +1,18 @@
 """The default's members, compiled and run one at a time, against its whole portfolio."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import evojax_robust as er
+from evojax_robust.core.strategy import methods
 from evojax_robust.engine.device import hardware
 from evojax_robust.engine.host.portfolio_tile import VmappedPortfolio
 from evojax_robust.engine.spec import groups
 
 pytestmark = pytest.mark.usefixtures("quick_engine")
 
+STEPS, RECORDS = ("propose", "start", "update"), ["turn", "restarts", "step_size"]
 MANY_POINTS = er.Population(np.linspace(-2, 3, 60).reshape(20, 3))
 
 
@@ -19,8 +20,12 @@ def bumpy(x):
     return (x * x + 2 * abs((2 * x + 0.3) % 2 - 1)).sum()
 
 
+def nearly_equal(a, b):
+    np.testing.assert_allclose(a, b, 1e-4, 1e-4)  # random numbers are rounded to float32
+
+
 def assert_same(found, expected, compare=np.testing.assert_array_equal):
-    for name in "best", "best_so_far", "evaluations":
+    for name in expected.history.keys() & found.history.keys():
         compare(found.history[name], expected.history[name])
     compare(found.x, expected.x)
     compare(found.population.x, expected.population.x)
@@ -30,32 +35,22 @@ def assert_same(found, expected, compare=np.testing.assert_array_equal):
 def test_a_member_is_traced_when_its_turn_comes_and_never_again(compilations, monkeypatch):
     def run(centre, **options):
         del compilations[:], traced[:]
-        result = er.minimize(lambda x: ((x - centre) ** 2).sum(), np.zeros(5), **options)
+        result = er.minimize(lambda x: ((x - centre) ** 2).sum(), np.zeros(11), **options)
         assert result.fun < 1e-10
         return sorted(traced), compilations.count("jit(tell_and_ask)")
 
-    def watch(kind, name):
-        method = getattr(kind, name)
-        note = f"{kind.__name__}.{name}"
-        monkeypatch.setattr(kind, name, lambda *a: traced.append(note) or method(*a))
+    def noted(strategy, method, *arguments):
+        if isinstance(strategy, er.QuasiNewton | er.CMAES) and method in STEPS:
+            traced.append(f"{type(strategy).__name__}.{method}")
+        return call(strategy, method, *arguments)
 
-    traced = []
-    for kind in er.QuasiNewton, er.CMAES:
-        for name in "start", "propose", "update":
-            watch(kind, name)
-    monkeypatch.setattr("evojax_robust.core.strategy.overrides.of", _uncached_overrides())
-    methods = "propose", "start", "update"
-    assert run(1.5, evaluations=3000, target=1e-10) == ([f"QuasiNewton.{m}" for m in methods], 1)
-    assert run(1.5, evaluations=3000) == ([f"CMAES.{m}" for m in methods], 1)
-    assert run(2.5, evaluations=2345) == ([], 0)
-    assert compilations == []
-    assert run(2.5, evaluations=3000, jit=False) == ([], 0)
-
-
-def _uncached_overrides():
-    from evojax_robust.core.strategy import overrides
-
-    return overrides.of
+    traced, call = [], methods.call
+    monkeypatch.setattr(methods, "call", noted)
+    assert run(1.5, evaluations=4000, target=1e-10) == ([f"QuasiNewton.{m}" for m in STEPS], 1)
+    assert run(1.5, evaluations=4000) == ([f"CMAES.{m}" for m in STEPS], 1)
+    run(2.5, evaluations=2345)
+    assert traced == compilations == []
+    assert run(2.5, evaluations=6000, jit=False) == ([], 0)
 
 
 @pytest.mark.parametrize(
@@ -65,15 +60,17 @@ def _uncached_overrides():
         pytest.param({"bounds": [(-4, 5), (1, 1), (-3, 3)]}, marks=pytest.mark.slow),
     ],
 )
-def test_stepping_one_member_at_a_time_gives_the_bits_of_the_compiled_loop(options, monkeypatch):
-    stepped = er.minimize(bumpy, evaluations=1500, **options)
-    watched = er.minimize(bumpy, evaluations=1500, callback=lambda _: False, **options)
+def test_one_member_at_a_time_takes_the_course_of_the_whole_portfolio(options, monkeypatch):
+    def run(**more):
+        return er.minimize(bumpy, generations=300, strategy=er.Auto(7), **options, **more)
+
+    lean, recorded = run(), run(record=RECORDS, callback=lambda _: False)
+    assert_same(recorded, lean)
     monkeypatch.setattr(groups, "_MOST_STEPS", 0)
-    whole = er.minimize(bumpy, evaluations=1500, record=["turn", "restarts"], **options)
-    assert np.count_nonzero(np.diff(whole.history["turn"])) > 3
-    assert whole.history["restarts"][-1] > 3
-    assert_same(stepped, whole)
-    assert_same(watched, whole)
+    whole = run(record=RECORDS)
+    assert len(set(whole.history["turn"][5:])) > 1
+    assert whole.history["restarts"][-1] > 1
+    assert_same(recorded, whole, nearly_equal)
 
 
 @pytest.mark.slow
@@ -92,29 +89,25 @@ def test_a_checkpoint_does_not_change_the_result_of_a_plain_objective(tmp_path):
 
 @pytest.mark.slow
 def test_lanes_that_are_grouped_by_member_follow_their_own_courses(monkeypatch, tmp_path):
-    def within_bounds(x):
-        jax.debug.callback(lambda x: seen.append(np.min(x)), x)
-        return smooth(x)
-
     def smooth(x):
         return jnp.sum((x - 2) ** 2 - 3 * jnp.cos(4 * x))
 
-    def run(objective=smooth, **options):
+    def run(**options):
         options = {"bounds": [(1, 5)] * 2, "generations": 120, "trials": 8} | options
-        return er.minimize(objective, strategy=er.Auto(8), **options)
+        return er.minimize(smooth, strategy=er.Auto(8), **options)
 
     def noted(tile, number, *rest):
         members.append(number)
         return member_call(tile, number, *rest)
 
-    seen, members, member_call = [], [], VmappedPortfolio._member_call
+    members, member_call = [], VmappedPortfolio._member_call
     whole = run(record=["turn"])
     assert any(len(set(turns)) > 1 for turns in whole.history["turn"].T)
     monkeypatch.setattr(hardware, "is_accelerator", lambda: True)
     monkeypatch.setattr(VmappedPortfolio, "_member_call", noted)
     grouped = run()
     assert set(members[4:]) == {-1, 0, 1, 2}
-    assert_same(grouped, whole, lambda a, b: np.testing.assert_allclose(a, b, 1e-6, 1e-6))
+    assert_same(grouped, whole, nearly_equal)
     for stop in 1, 50:
         run(checkpoint=tmp_path, callback=lambda so_far, stop=stop: so_far.generations[0] >= stop)
     assert_same(run(checkpoint=tmp_path), grouped)

@@ -92,6 +92,8 @@ def write(entry: str, value: Callable[[], Any]) -> None:
     """Keep `value()`. Readers see all of an entry or none of it, however many processes write."""
     with contextlib.suppress(Exception):
         content, place = pickle.dumps(value()), _private_folder()
+        if len(content) > _MOST_BYTES:
+            return
         _make_room(place, len(content))
         handle, partial = tempfile.mkstemp(_SUFFIX, "partial-", place)
         try:

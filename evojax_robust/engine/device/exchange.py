@@ -44,15 +44,18 @@ class Packing:
 
     @classmethod
     def of(cls, tree: Any) -> Self:
-        """What the host reads in each generation stays on its own."""
+        """What the host reads stays on its own, and members that do not run stay apart."""
         leaves, structure = jax.tree.flatten(tree)
         trials, strategy, _ = jax.tree.unflatten(structure, range(len(leaves)))
         state, groups = trials.state, dict[Any, list[int]]()
-        turn = sleep.turn(state) if sleep.members(strategy) else None
+        turn, resting = None, []
+        if sleep.members(strategy):
+            turn, resting = sleep.turn(state), jax.tree.leaves(sleep.resting(strategy, state))
         read = jax.tree.leaves((state.asked, state.repeats, state.random, trials.status, turn))
         for place, leaf in enumerate(leaves):
             is_alone = leaf.size > _SMALL or place in read or not isinstance(leaf.dtype, np.dtype)
-            groups.setdefault(place if is_alone else leaf.dtype.name, []).append(place)
+            kind = place if is_alone else (leaf.dtype, place in resting)
+            groups.setdefault(kind, []).append(place)
         return cls(structure, tuple(a.shape for a in leaves), tuple(map(tuple, groups.values())))
 
     @functools.cached_property
@@ -142,7 +145,7 @@ def tell_and_ask(
 
 
 def begin(number: int, packing: Packing, arrays: list[Array]) -> Changes:
-    """A new run of the member that is awake, if the portfolio `begins` one."""
+    """A new run of the member that is awake."""
     trials, *rest = packing.unpacked(arrays, jnp)
     before, strategy = lane_of((trials, rest[0]), 0)
     state = sleep.begun(number, strategy, before.state, sleep.turn(before.state)[1])

@@ -113,7 +113,7 @@ def _sizes(group: Group, left: int, workers: int, in_step: bool) -> Iterator[int
 
 def _kind(group: Group) -> type[Tile]:
     if group.is_stepped:
-        return SteppedTile if group.whole is None else SteppedPortfolio
+        return SteppedPortfolio if group.is_by_member else SteppedTile
     if not group.config.vmapped:
         return Tile
-    return VmappedPortfolio if group.may_sleep else VmappedTile
+    return VmappedPortfolio if group.is_by_member else VmappedTile

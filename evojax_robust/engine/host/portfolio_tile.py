@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from evojax_robust.core.strategy import status
 from evojax_robust.engine.device import building, by_member, exchange, hardware
 from evojax_robust.engine.device.lanes import Progress
 from evojax_robust.engine.device.trial import Trial
@@ -18,7 +19,8 @@ from evojax_robust.strategies.portfolio import sleep
 class SteppedPortfolio(SteppedTile):
     """Each member has two programs, which begin its runs and step them.
 
-    Between chunks all members sleep, so no other program of the tile holds any.
+    In a group that `is_lean`, a program holds no other member, and between chunks the trial holds
+    none. So a member costs nothing until its turn comes.
     """
 
     def __init__(self, *arguments: Any) -> None:
@@ -27,32 +29,33 @@ class SteppedPortfolio(SteppedTile):
         self._beginnings: dict[int, Callable[..., exchange.Changes]] = {}
 
     def _prepare_steps(self, prepare: Call, trials: Trial) -> None:
-        # Without a target all will be needed, and XLA can compile one while the next is traced.
-        count = sleep.members(self.group.whole) if self.group.budget.target is None else 1
-        woken = []
-        for number in range(count):
+        # Only a target is likely to spare a member. Compiling one midway could overrun `seconds`.
+        group, woken = self.group, []
+        may_wait = group.budget.target is not None and group.settings.seconds is None
+        for number in range(1 if may_wait else sleep.members(self._parameters.strategy)):
             woken.append(self._woken(trials, number))
             prepare(*self._step_call(woken[-1], trials))
         for number, packed in enumerate(woken):
             prepare(exchange.begin, (number, packed.packing), packed.arrays)
 
     def _packed(self, trials: Trial, strategy: Any = None) -> Packed:
+        self._awake = max(int(np.asarray(sleep.turn(trials.state)[0])[0]), 0)
         return self._woken(trials, self._awake)
 
     def _run(self, due: np.ndarray, generations: int, until: int | None) -> tuple[Progress, Any]:
         made = super()._run(due, generations, until)
-        self._runs |= sleep.runs_in(self._trials.state)
-        self._trials = self._trials._replace(state=sleep.with_runs(self._trials.state, {}))
+        self._trials = self._put_aside(self._trials)
         return made
 
     def _resumed(self, told: Packed) -> Packed | None:
-        active, begins = map(told.read, sleep.turn(told.packing.places.state))
+        places = told.packing.places
+        active, begins = map(told.read, sleep.turn(places.state))
         if active < 0 or not sleep.waits(self._awake, active, begins):
             return None
+        if self.group.is_lean and told.read(places.status) != status.RUNNING:
+            return None
         if active != self._awake:
-            trials, self._awake = told.trials, int(active)
-            self._runs |= sleep.runs_in(trials.state)
-            told = self._packed(trials)
+            told = self._packed(self._put_aside(told.trials))
         if not begins:
             return told
         if self._awake not in self._beginnings:
@@ -60,12 +63,28 @@ class SteppedPortfolio(SteppedTile):
             self._beginnings[self._awake] = self._program(exchange.begin, static, told.arrays)
         return told.changed(self._beginnings[self._awake](told.arrays))
 
+    def suspended(self) -> tuple[np.ndarray, Suspended]:
+        slots, lanes = super().suspended()
+        with jax.enable_x64(self.group.problem.x64):
+            packed = self._packed(lanes.trials)
+            asked = packed.changed(self._only_ask(self._step(packed), packed).asked).trials
+        state = sleep.with_ask_of(asked.state, lanes.trials.state)
+        return slots, lanes._replace(trials=lanes.trials._replace(state=state))
+
+    def _put_aside(self, trials: Trial) -> Trial:
+        if not self.group.is_lean:
+            return trials
+        self._runs |= sleep.runs_in(trials.state)
+        return trials._replace(state=sleep.with_runs(trials.state, {}))
+
     def _woken(self, trials: Trial, number: int) -> Packed:
+        if not self.group.is_lean:
+            strategy = sleep.with_awake(self._parameters.strategy, number, keep=True)
+            return super()._packed(trials, strategy)
         strategy = sleep.with_awake(self.group.whole, number)
         if number not in self._runs:
             with hardware.tracing(self.group.programs.is_brief):
-                state = sleep.with_runs(trials.state, {})
-                shapes = building.shapes(exchange.some_run, (number,), strategy, state)
+                shapes = building.shapes(exchange.some_run, (number,), strategy, trials.state)
             self._runs[number] = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
         state = sleep.with_runs(trials.state, {number: self._runs[number]})
         return super()._packed(trials._replace(state=state), strategy)

@@ -86,24 +86,24 @@ class SteppedTile(Tile):
 
     def _generations(self, told: Packed) -> Iterator[tuple[Packed, Table]]:
         """Yield the trial and the records after each generation, until the trial stops."""
-        is_told, nothing = jax.device_put(np.True_, self.device), _nothing(self._trials)
+        step, is_told = self._step(told), jax.device_put(np.True_, self.device)
+        reply = self._only_ask(step, told)
         self._room = (self.group.budget.evaluations or np.inf) - self._progress.evaluations[0]
-        resumed: Packed | None = self._resumed(told) or told
-        packing = None
         while True:
-            if resumed is not None:
-                if resumed.packing is not packing:
-                    step, packing = self._step(resumed), resumed.packing
-                told, reply = resumed, step(resumed.arrays, *nothing)
             asked = told.changed(reply.asked)
             reply = step(asked.arrays, self._observed(asked, reply.points), is_told)
-            told, place = asked.changed(reply.told), asked.packing.places.status
+            told = asked.changed(reply.told)
             if self._known is not None and self._known.is_exhausted:
-                told.arrays[place] = np.full(1, status.CONVERGED, np.int32)
+                told.arrays[told.packing.places.status] = np.full(1, status.CONVERGED, np.int32)
+            if (resumed := self._resumed(told)) is not None:
+                step = step if resumed.packing is told.packing else self._step(resumed)
+                told, reply = resumed, self._only_ask(step, resumed)
             yield told, reply.row
-            if told.read(place) != status.RUNNING:
+            if told.read(told.packing.places.status) != status.RUNNING:
                 return
-            resumed = self._resumed(told)
+
+    def _only_ask(self, step: Callable[..., exchange.Reply], told: Packed) -> exchange.Reply:
+        return step(told.arrays, *_nothing(self._trials))
 
     def _resumed(self, told: Packed) -> Packed | None:
         """The trial made ready for its next ask; None if it is ready as it is."""

@@ -61,8 +61,8 @@ class Group:
         row_shapes: Of each of those, for one generation of one lane.
         flops: An estimate for one generation of one lane.
         is_stepped: Whether the host takes each lane through its generations.
-        may_sleep: Whether it is the default's portfolio, whose members can run one at a time.
-        whole: The default's portfolio, if `parameters` has it with every member asleep; else None.
+        is_by_member: Whether it is the default's portfolio, and its members run one at a time.
+        is_lean: Whether `parameters` has that with every member asleep; `whole` has them all.
         widest: The most lanes of a tile, which compiling for an accelerator may lower.
         remembers: Whether a plain objective is spared the points that it has been called at.
     """
@@ -89,15 +89,17 @@ class Group:
         )
         self.is_stepped = not settings.jit or (is_lone and _is_short(job, settings))
         has_records = tuple(settings.schedule) != records.ALWAYS  # those may read any member
-        self.may_sleep = sleep.members(bare) > 0 and not has_records
+        vmapped = hardware.is_accelerator() and settings.jit
+        self.is_by_member = sleep.members(bare) > 0 and (
+            self.is_stepped or (vmapped and not has_records)
+        )
+        self.is_lean = self.is_by_member and self.is_stepped and not (has_records or is_stored)
         may_hurry = self.is_stepped or (is_lone and not objective.has_loop)
         with jax.enable_x64(problem.x64), hardware.tracing(may_hurry):
             self._parameters, shapes = _stacked(jobs, bare), jax.tree.map(shape_of, own)
-            self.whole = None
-            # A member that was compiled midway could overrun `seconds`.
-            if self.may_sleep and self.is_stepped and not is_stored and settings.seconds is None:
+            if self.is_lean:
                 self.whole, level = self._parameters
-                self._parameters = Parameters(sleep.with_awake(self.whole, None), level)
+                self._parameters = Parameters(sleep.with_awake(self.whole, -1), level)
             strategy, level = self.parameters(numbers[0])
             limits = budget.limits(layout.dtype, objective.sign, 0)
             start = strategy, limits, problem.space, problem.given
@@ -122,7 +124,6 @@ class Group:
                 "use a smaller population."
             )
         recorded = tuple(name for name, when in self.schedule.items() if when is None)
-        vmapped = hardware.is_accelerator() and settings.jit
         self.config = trial.LoopConfig(
             objective, recorded, job.noisy, job.traits.repeats, None if vmapped else 1
         )

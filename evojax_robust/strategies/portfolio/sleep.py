@@ -16,9 +16,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from evojax_robust.core.basics.pytree import STATIC, choose
+from evojax_robust.core.numerics.backends import rarely
 from evojax_robust.core.strategy import driver, parts
-from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.core.strategy.context import Context
+from evojax_robust.core.strategy.records import Proposal
 from evojax_robust.core.strategy.state import State
 from evojax_robust.core.strategy.wrapper import Wrapper
 from evojax_robust.strategies.portfolio import runs
@@ -29,28 +30,36 @@ T = TypeVar("T")
 
 
 class OneAwake(Portfolio):
-    """A portfolio whose other members are `Asleep`. If it `is_sure`, x0 has been evaluated."""
+    """A portfolio in which only the member with that `number` is asked and told.
 
+    If it `is_sure`, it is known to be that member's turn, and x0 has been evaluated.
+    """
+
+    number: int = dataclasses.field(default=-1, kw_only=True, metadata=STATIC)
     is_sure: bool = dataclasses.field(default=False, kw_only=True, metadata=STATIC)
 
     def _in_turn(self, number: int, own: PortfolioState, change: Callable[[T], T], value: T) -> T:
+        if number != self.number:
+            return value
         return change(value) if self.is_sure else super()._in_turn(number, own, change, value)
 
     def _asked(self, own: PortfolioState, context: Context) -> PortfolioState:
         return own
 
     def propose(self, own: PortfolioState, context: Context) -> tuple[Any, PortfolioState]:
-        if not self._awake:
+        if (number := self.number) < 0:
             return own.pending, own
-        ((number, member),) = self._awake
+        old, size = own.inner[number], len(context.points)
 
-        def ask(carry: tuple[State[Any], Any]) -> tuple[State[Any], Any]:
-            run = driver.ask(member, carry[0])
-            if self.is_sure:  # a run from a store has been asked already
-                run = choose(carry[0].awaiting, carry[0], run)
-            return run, self._padded(run, len(context.points))
+        def ask(_: Any) -> tuple[State[Any], Proposal]:
+            run = driver.ask(self.strategies[number], old)
+            if self.is_sure:
+                run = choose(old.awaiting, old, run)
+            return run, self._padded(run, size)
 
-        run, proposal = self._in_turn(number, own, ask, (own.inner[number], own.pending))
+        # A run that comes from a store has been asked already.
+        is_due = (own.turns.active == number) & ~old.awaiting
+        run, proposal = ask(None) if self.is_sure else rarely(is_due, ask, (old, own.pending))
         return proposal, own._replace(inner=(*own.inner[:number], run, *own.inner[number + 1 :]))
 
 
@@ -68,15 +77,24 @@ def rows(strategy: Any) -> int:
     return rows(strategy.strategy) if isinstance(strategy, Wrapper) else strategy.population
 
 
-def with_awake(chosen: Any, number: int | None, is_sure: bool = False) -> Strategy[Any]:
-    """The strategy with every member asleep but that one."""
+def with_awake(chosen: Any, number: int, is_sure: bool = False, keep: bool = False) -> Any:
+    """The strategy in which only that member runs, or none for -1.
+
+    The others are replaced by `Asleep`, unless it is to `keep` them for their records.
+    """
     each = (
-        member if i == number else Asleep(driver.traits(member), rows(member))
+        member if keep or i == number else Asleep(driver.traits(member), rows(member))
         for i, member in enumerate(chosen.strategy.strategies)
     )
     portfolio = object.__new__(OneAwake)  # its hyperparameters may be traced, and were checked
-    vars(portfolio).update(vars(chosen.strategy), strategies=tuple(each), is_sure=is_sure)
+    vars(portfolio).update(vars(chosen.strategy), strategies=tuple(each))
+    vars(portfolio).update(number=number, is_sure=is_sure)
     return parts.replaced(chosen, strategy=portfolio)
+
+
+def resting(chosen: Any, state: State[Any]) -> list[State[Any]]:
+    """The states that it holds of members that do not run."""
+    return [run for i, run in runs_in(state).items() if i != chosen.strategy.number]
 
 
 def turn(state: State[Any]) -> tuple[Any, Any]:
@@ -121,6 +139,12 @@ def prepared(chosen: Any, state: State[Any]) -> State[Any]:
     own, portfolio = _own(state), chosen.strategy
     is_asked: Array = jnp.any(jnp.stack([run.awaiting for run in own.inner]))
     return _with_own(state, choose(is_asked, own, portfolio._asked(own, _context(state))))
+
+
+def with_ask_of(asked: State[Any], state: State[Any]) -> State[Any]:
+    """As `prepared`, given what an ask with one member awake has made of `state`."""
+    pending = Proposal(asked.search.inner.asked, asked.search.inner.repeats)
+    return _with_own(state, _own(asked)._replace(pending=pending))
 
 
 def with_points_of(other: State[Any], state: State[Any]) -> State[Any]:
