@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import threading
 
 import jax
@@ -57,6 +58,22 @@ def test_a_new_process_traces_and_compiles_only_the_objective(options, folder, r
     assert {"_preview", "jit(tell_and_ask)"} <= set(built)
     assert not ours & {*rebuilt, *for_other}
     assert warm == cold != other
+
+
+@pytest.mark.slow
+def test_a_program_from_jaxs_own_cache_is_not_kept_without_its_code(folder, tmp_path, run_script):
+    def run():
+        options = "dict(x0=np.zeros(2), generations=5, strategy=er.OnePlusOne(), jit=False)"
+        return json.loads(run_script(SCRIPT, "2", options, **variables).splitlines()[-1])
+
+    variables = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    expected, kept = run()[0], len(list(folder.iterdir()))
+    shutil.rmtree(folder)
+    assert run()[0] == run()[0] == expected
+    assert kept == 5  # three programs, and the shapes of two
 
 
 def test_damaged_entries_are_replaced(folder, compilations, monkeypatch):

@@ -17,6 +17,9 @@ from evojax_robust.engine.device.jit_cache import JITTED
 #: A step that takes fewer seconds than this hit one of JAX's caches.
 CACHED = 0.02
 
+#: How machine code begins on Linux and on macOS.
+_OBJECT_FILES = b"\x7fELF", b"\xcf\xfa\xed\xfe"
+
 #: A pytree's structure, and the shape, dtype and weakness of each leaf.
 Types = tuple[Any, list[tuple[Any, ...]]]
 
@@ -61,7 +64,7 @@ def begin(
         program = lowered.compile()
         size = memory.program_bytes(program)
         if name is not None:
-            disk.write(name, lambda: (types, serialize_executable.serialize(program), size))
+            disk.write(name, lambda: (types, _packed(program), size))
         return kept(Built(program, size))
 
     return Building(lowered.out_info, compiled, time.monotonic() - began > CACHED)
@@ -82,6 +85,15 @@ def shapes(function: Callable[..., Any], static: tuple[Any, ...], *args: Any) ->
 def _name(function: Any, options: Any, static: Any, args: Any) -> str | None:
     forms = backends.only.value, backends.briefly.value
     return disk.name((function.__module__, function.__name__, options, forms, static, _types(args)))
+
+
+def _packed(program: jax.stages.Compiled) -> tuple[bytes, Any, Any]:
+    """A program from JAX's own persistent cache would lose its machine code, so it is refused."""
+    packed = serialize_executable.serialize(program)
+    may_be_loaded = jax.config.values["jax_compilation_cache_dir"]
+    if may_be_loaded and not any(start in packed[0] for start in _OBJECT_FILES):
+        raise ValueError("The program has no machine code.")
+    return packed
 
 
 def _loader(packed: Any, size: int) -> Callable[[], Built | None]:
