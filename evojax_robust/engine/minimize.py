@@ -168,7 +168,7 @@ def minimize(
     if strategy is None:
         strategy = defaults.strategy_for(problem, folder)
     job = Job(strategy, problem, settings.budget, is_legacy(folder))
-    groups = [Group([job], [0], settings, by_default, is_stored=folder is not None)]
+    groups = [Group([job], [0], settings, by_default, is_unsaved=folder is None)]
     present = functools.partial(_result, groups[0], by_default and not job.noisy)
     require_records(groups, settings)
     sizing.require_room(groups, 1, None)

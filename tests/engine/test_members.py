@@ -8,7 +8,7 @@ import evojax_robust as er
 from evojax_robust.core.strategy import methods
 from evojax_robust.engine.device import hardware
 from evojax_robust.engine.host.portfolio_tile import VmappedPortfolio
-from evojax_robust.engine.spec import groups
+from evojax_robust.engine.spec import modes
 
 pytestmark = pytest.mark.usefixtures("quick_engine")
 
@@ -66,7 +66,7 @@ def test_one_member_at_a_time_takes_the_course_of_the_whole_portfolio(options, m
 
     lean, recorded = run(), run(record=RECORDS, callback=lambda _: False)
     assert_same(recorded, lean)
-    monkeypatch.setattr(groups, "_MOST_STEPS", 0)
+    monkeypatch.setattr(modes, "_MOST_STEPS", 0)
     whole = run(record=RECORDS)
     assert len(set(whole.history["turn"][5:])) > 1
     assert whole.history["restarts"][-1] > 1

@@ -112,8 +112,8 @@ def _sizes(group: Group, left: int, workers: int, in_step: bool) -> Iterator[int
 
 
 def _kind(group: Group) -> type[Tile]:
-    if group.is_stepped:
-        return SteppedPortfolio if group.is_by_member else SteppedTile
+    if group.mode.is_stepped:
+        return SteppedPortfolio if group.mode.is_by_member else SteppedTile
     if not group.config.vmapped:
         return Tile
-    return VmappedPortfolio if group.is_by_member else VmappedTile
+    return VmappedPortfolio if group.mode.is_by_member else VmappedTile

@@ -19,7 +19,7 @@ from evojax_robust.strategies.portfolio import sleep
 class SteppedPortfolio(SteppedTile):
     """Each member has two programs, which begin its runs and step them.
 
-    In a group that `is_lean`, a program holds no other member, and between chunks the trial holds
+    In a lean mode, a program holds no other member, and between chunks the trial holds
     none. So a member costs nothing until its turn comes.
     """
 
@@ -52,7 +52,7 @@ class SteppedPortfolio(SteppedTile):
         active, begins = map(told.read, sleep.turn(places.state))
         if active < 0 or not sleep.waits(self._awake, active, begins):
             return None
-        if self.group.is_lean and told.read(places.status) != status.RUNNING:
+        if self.group.mode.is_lean and told.read(places.status) != status.RUNNING:
             return None
         if active != self._awake:
             told = self._packed(self._put_aside(told.trials))
@@ -72,13 +72,13 @@ class SteppedPortfolio(SteppedTile):
         return slots, lanes._replace(trials=lanes.trials._replace(state=state))
 
     def _put_aside(self, trials: Trial) -> Trial:
-        if not self.group.is_lean:
+        if not self.group.mode.is_lean:
             return trials
         self._runs |= sleep.runs_in(trials.state)
         return trials._replace(state=sleep.with_runs(trials.state, {}))
 
     def _woken(self, trials: Trial, number: int) -> Packed:
-        if not self.group.is_lean:
+        if not self.group.mode.is_lean:
             strategy = sleep.with_awake(self._parameters.strategy, number, keep=True)
             return super()._packed(trials, strategy)
         strategy = sleep.with_awake(self.group.whole, number)

@@ -16,13 +16,12 @@ from evojax_robust.engine.device import building, data, hardware, records, trial
 from evojax_robust.engine.device.compilation import Effort
 from evojax_robust.engine.device.lanes import Parameters
 from evojax_robust.engine.device.programs import Programs
-from evojax_robust.engine.spec import blocks
+from evojax_robust.engine.spec import blocks, modes
 from evojax_robust.engine.spec.budget import FEASIBILITY_OBSERVATIONS, FINAL_OBSERVATIONS
 from evojax_robust.engine.spec.jobs import Job
 from evojax_robust.engine.spec.settings import Settings
 from evojax_robust.problems.problem import COMPANIONS
 from evojax_robust.strategies.portfolio import sleep
-from evojax_robust.strategies.portfolio.auto import Chosen
 
 #: Roughly the operations that a strategy spends on one coordinate of one member.
 _STRATEGY_FLOPS = 100
@@ -32,9 +31,6 @@ _HEAVY_GENERATION = 2e7
 
 #: Up to so many operations in a trial, less effort costs a fraction of the time that it saves.
 _MOST_FLOPS = {Effort.NONE: 3e8, Effort.SOME: 3e9}
-
-#: Up to so many generations, the host steps through a lone trial sooner than a loop is compiled.
-_MOST_STEPS = 10_000
 
 #: What a run that only time limits is taken to do.
 _FLOPS_A_SECOND = 1e8
@@ -60,9 +56,7 @@ class Group:
         schedule: The records of the run that this strategy and problem can give.
         row_shapes: Of each of those, for one generation of one lane.
         flops: An estimate for one generation of one lane.
-        is_stepped: Whether the host takes each lane through its generations.
-        is_by_member: Whether it is the default's portfolio, and its members run one at a time.
-        is_lean: Whether `parameters` has that with every member asleep; `whole` has them all.
+        whole: In a lean `mode` the strategy, which `parameters` has with every member asleep.
         widest: The most lanes of a tile, which compiling for an accelerator may lower.
         remembers: Whether a plain objective is spared the points that it has been called at.
     """
@@ -73,7 +67,7 @@ class Group:
         numbers: Sequence[int],
         settings: Settings,
         by_default: bool = False,
-        is_stored: bool = True,
+        is_unsaved: bool = False,
     ) -> None:
         self.jobs, self.numbers, self.settings = jobs, np.array(numbers), settings
         job = jobs[0]
@@ -81,23 +75,10 @@ class Group:
         objective, objective_data = data.taken_from(problem.objective)
         bare, strategy_data = data.taken_from(job.strategy)
         own, layout = data.Data(objective_data, strategy_data), problem.space.layout
-        # Compiling is the larger cost of one short trial, and of many if Python evaluates. But less
-        # effort changes the last bits, so only the default strategy's may depend on their number.
-        given = objective.problem
-        is_lone = (
-            by_default and settings.trials is None and not (given.inequality or given.equality)
-        )
-        self.is_stepped = not settings.jit or (is_lone and _is_short(job, settings))
-        has_records = tuple(settings.schedule) != records.ALWAYS  # those may read any member
-        vmapped = hardware.is_accelerator() and settings.jit
-        self.is_by_member = sleep.members(bare) > 0 and (
-            self.is_stepped or (vmapped and not has_records)
-        )
-        self.is_lean = self.is_by_member and self.is_stepped and not (has_records or is_stored)
-        may_hurry = self.is_stepped or (is_lone and not objective.has_loop)
-        with jax.enable_x64(problem.x64), hardware.tracing(may_hurry):
+        self.mode = mode = modes.chosen(job, settings, by_default, is_unsaved)
+        with jax.enable_x64(problem.x64), hardware.tracing(mode.may_hurry):
             self._parameters, shapes = _stacked(jobs, bare), jax.tree.map(shape_of, own)
-            if self.is_lean:
+            if mode.is_lean:
                 self.whole, level = self._parameters
                 self._parameters = Parameters(sleep.with_awake(self.whole, -1), level)
             strategy, level = self.parameters(numbers[0])
@@ -125,7 +106,7 @@ class Group:
             )
         recorded = tuple(name for name, when in self.schedule.items() if when is None)
         self.config = trial.LoopConfig(
-            objective, recorded, job.noisy, job.traits.repeats, None if vmapped else 1
+            objective, recorded, job.noisy, job.traits.repeats, None if mode.is_vmapped else 1
         )
         self.reports = tuple(reports)
         is_discrete = problem.space.lattice is not None
@@ -136,7 +117,7 @@ class Group:
         self.expected_evaluations = budget.evaluations or self.expected_generations * first
         self.flops = len(one.state.repeats) * (objective.flops + _STRATEGY_FLOPS * layout.size)
         is_tiny = blocks.is_tiny(self.state_bytes, self.flops, self.expected_generations)
-        if is_tiny and not self.is_stepped and not vmapped and not settings.spread.devices:
+        if is_tiny and not (mode.is_stepped or mode.is_vmapped or settings.spread.devices):
             with jax.enable_x64(problem.x64), hardware.tracing(False):
                 if blocks.is_straight(self.config, limits, strategy, level, one, shapes):
                     self.config = dataclasses.replace(self.config, block=blocks.LANES)
@@ -144,7 +125,9 @@ class Group:
         work = self.flops * self.expected_generations
         if budget.is_open and settings.jit:
             work = max(work, _FLOPS_A_SECOND * (settings.seconds or 0))
-        efforts = (effort for effort, most in _MOST_FLOPS.items() if may_hurry and work <= most)
+        efforts = (
+            effort for effort, most in _MOST_FLOPS.items() if mode.may_hurry and work <= most
+        )
         effort = next(efforts, Effort.FULL)
         self.programs = Programs(one_core, effort, own, bool(settings.spread.devices))
         self.widest = 2**30
@@ -202,15 +185,6 @@ def require_records(groups: Sequence[Group], settings: Settings) -> None:
         )
     if missing:
         raise ValueError(f"No strategy in this run has {sorted(missing)}; remove it from record.")
-
-
-def _is_short(job: Job, settings: Settings) -> bool:
-    """Whether a trial of the default on a compiled objective is best stepped by the host."""
-    if hardware.is_accelerator() or len(hardware.devices()) > 1 or settings.spread.devices:
-        return False
-    if job.budget.is_open or not isinstance(job.strategy, Chosen):
-        return False
-    return job.budget.expected_generations(sleep.rows(job.strategy)) <= _MOST_STEPS
 
 
 def _stacked(jobs: Sequence[Job], like: Strategy[Any]) -> Parameters:

@@ -1,0 +1,58 @@
+"""How a job's lanes are run: in a compiled loop or step by step, and whole or member by member."""
+
+from typing import NamedTuple
+
+from evojax_robust.engine.device import hardware, records
+from evojax_robust.engine.spec.jobs import Job
+from evojax_robust.engine.spec.settings import Settings
+from evojax_robust.strategies.portfolio import sleep
+from evojax_robust.strategies.portfolio.auto import Chosen
+
+#: Up to so many generations, the host steps through a lone trial sooner than a loop is compiled.
+_MOST_STEPS = 10_000
+
+#: With more coordinates, every member's state is checked against the memory before a run starts.
+_MOST_LEAN = 1000
+
+
+class Mode(NamedTuple):
+    """How the lanes of a group are run.
+
+    Attributes:
+        is_stepped: The host takes each lane through its generations.
+        is_vmapped: All lanes of a tile run as one `vmap`.
+        is_by_member: It is the default's portfolio, and its members run one at a time.
+        is_lean: Besides, a member has no state until its turn comes.
+        may_hurry: Its programs may be compiled with less effort, if there is little work.
+    """
+
+    is_stepped: bool
+    is_vmapped: bool
+    is_by_member: bool
+    is_lean: bool
+    may_hurry: bool
+
+
+def chosen(job: Job, settings: Settings, by_default: bool, is_unsaved: bool) -> Mode:
+    """That for `job`. `is_unsaved` says that this is a call of `minimize` without a checkpoint."""
+    objective, given = job.problem.objective, job.problem.objective.problem
+    is_lone = by_default and settings.trials is None and not (given.inequality or given.equality)
+    is_stepped = not settings.jit or (is_lone and _is_short(job, settings))
+    is_vmapped = hardware.is_accelerator() and settings.jit
+    has_records = tuple(settings.schedule) != records.ALWAYS  # those may read any member
+    is_grouped = is_vmapped and not has_records and not settings.spread.devices
+    is_by_member = sleep.members(job.strategy) > 0 and (is_stepped or is_grouped)
+    is_small = job.problem.space.size <= _MOST_LEAN
+    is_lean = is_by_member and is_stepped and is_unsaved and is_small and not has_records
+    # Compiling is the larger cost of one short trial, and of many if Python evaluates. But less
+    # effort changes the last bits, so only the default strategy's may depend on their number.
+    may_hurry = is_stepped or (is_lone and not objective.has_loop)
+    return Mode(is_stepped, is_vmapped, is_by_member, is_lean, may_hurry)
+
+
+def _is_short(job: Job, settings: Settings) -> bool:
+    if hardware.is_accelerator() or len(hardware.devices()) > 1 or settings.spread.devices:
+        return False
+    if job.budget.is_open or not isinstance(job.strategy, Chosen):
+        return False
+    return job.budget.expected_generations(sleep.rows(job.strategy)) <= _MOST_STEPS
