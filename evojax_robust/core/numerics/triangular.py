@@ -1,12 +1,66 @@
-"""Cholesky factors, and solving with them."""
+"""Cholesky factors, and solving with them.
 
+A call to cuSOLVER, or to cuBLAS for a solve, cannot be part of a CUDA graph. Nor then can a branch
+that holds one, so the host waits for its condition even when it is not taken. A loop in the branch
+does the same. So an accelerator factorises small matrices by a fixed sequence of plain kernels.
+"""
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from evojax_robust.core.numerics.backends import briefly
+from evojax_robust.core.numerics.backends import anew, briefly, by_backend, unknown_zero
 
 #: Up to this side, a brief run is over sooner with plain loops than if it waits for LAPACK to load.
 _SMALL = 24
+
+#: Up to this side an accelerator calls no library. The kernels grow in number with the side.
+_UNROLLED = 64
+
+#: How many rows one kernel eliminates. XLA splits a kernel for more.
+_BLOCK = 5
+
+
+def factorised(matrix: Array, right: Array) -> tuple[Array, Array]:
+    """L and L⁻¹ right, for a vector and L Lᵀ = matrix. Unless that is positive definite, L = I."""
+    size = len(matrix)
+
+    def by_library() -> tuple[Array, Array]:
+        factor = cholesky(matrix)
+        factor = jnp.where(jnp.isfinite(factor[-1, -1]), factor, jnp.eye(size, dtype=matrix.dtype))
+        return factor, solve_lower(factor, right)
+
+    def unrolled() -> tuple[Array, Array]:
+        both = anew(jnp.column_stack([matrix, right]))  # elimination makes this [Lᵀ, L⁻¹ right]
+        for first in range(0, size, _BLOCK):
+            both = anew(_eliminated(both, np.int32(first), min(_BLOCK, size - first)))
+        is_definite = jnp.isfinite(both[-1, -2])
+        identity = np.eye(size, dtype=matrix.dtype)
+        upper = jnp.where(is_definite & np.tri(size, dtype=bool).T, both[:, :-1], identity)
+        return upper.T, jnp.where(is_definite, both[:, -1], right)
+
+    return by_library() if size > _UNROLLED else by_backend(cpu=by_library, accelerator=unrolled)
+
+
+def least_pivot(rows: Array) -> Array:
+    """The least square on the diagonal of the factor of rows rowsᵀ, which is never formed."""
+
+    def by_library() -> Array:
+        return jnp.min(jnp.abs(jnp.diagonal(jnp.linalg.qr(rows.T, mode="r")))) ** 2
+
+    def project(rest: Array, j: Array) -> tuple[Array, Array]:
+        own = rest[j][None]
+        products = jnp.sum(rest * own, axis=1, keepdims=True)
+        square = jnp.maximum(products[j, 0], np.finfo(rows.dtype).tiny)
+        return rest - products / square * own, square
+
+    def unrolled() -> Array:  # modified Gram-Schmidt, whose factor is as accurate as Householder's
+        return jnp.min(lax.scan(project, rows, np.arange(len(rows), dtype=np.int32), unroll=True)[1])
+
+    if len(rows) > _UNROLLED:
+        return by_library()
+    return by_backend(cpu=by_library, accelerator=unrolled)
 
 
 def cholesky(matrix: Array) -> Array:
@@ -25,9 +79,7 @@ def cholesky(matrix: Array) -> Array:
 
 
 def solve_lower(factor: Array, right: Array) -> Array:
-    """factor⁻¹ right, for a lower triangular matrix or a diagonal."""
-    if factor.ndim == 1:
-        return right / factor
+    """factor⁻¹ right, for a lower triangular matrix."""
     if right.ndim > 1 or not _is_looped(factor):
         return lax.linalg.triangular_solve(factor, right, left_side=True, lower=True)
     row = lax.iota(jnp.int32, len(right))
@@ -38,6 +90,33 @@ def solve_lower(factor: Array, right: Array) -> Array:
         return jnp.where(row == j, value, x - own * value)
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(len(right)), substitute, right)
+
+
+@jax.jit(static_argnums=2)
+def _eliminated(matrix: Array, first: Array, count: int) -> Array:
+    """After `count` more rows of Cholesky's elimination, which reads only the upper triangle.
+
+    Each entry factorises the block on the diagonal for itself, so that all of it is one kernel.
+    """
+    zero = unknown_zero(matrix.astype(jnp.int32))
+    row = lax.broadcasted_iota(jnp.int32, matrix.shape, 0) + zero - first
+    one = (zero + 1).astype(matrix.dtype)
+    top = lax.dynamic_slice_in_dim(matrix, first, count, 0, allow_negative_indices=False)
+    block = lax.dynamic_slice_in_dim(top, first, count, 1, allow_negative_indices=False)
+    # Of each of these rows an entry needs the part in the block, and two more: those in the columns
+    # that have the numbers of its own row and of its own column.
+    needed = [[*block[j, j:], top[j, : len(matrix), None], top[j, None]] for j in range(count)]
+    needed = [[one * entry for entry in entries] for entries in needed]
+    for j in range(count):
+        (pivot, *own), *needed = needed
+        scale = lax.rsqrt(pivot)
+        own = [entry * scale for entry in own]
+        needed = [
+            [entry - own[i] * above for entry, above in zip(entries, own[i:], strict=True)]
+            for i, entries in enumerate(needed)
+        ]
+        matrix = jnp.where(row > j, matrix - own[-2] * own[-1], jnp.where(row == j, own[-1], matrix))
+    return matrix
 
 
 def _is_looped(matrix: Array) -> bool:

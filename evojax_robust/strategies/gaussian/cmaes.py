@@ -16,7 +16,6 @@ from evojax_robust.core.basics.pytree import STATIC
 from evojax_robust.core.numerics.backends import rarely
 from evojax_robust.core.numerics.kernels import dot
 from evojax_robust.core.numerics.ranking import by_row
-from evojax_robust.core.numerics.triangular import solve_lower
 from evojax_robust.core.spaces.space import Space
 from evojax_robust.core.strategy.context import Context
 from evojax_robust.core.strategy.records import Verdict
@@ -182,13 +181,13 @@ def _at_adapted_rates(learner: Learner, space: Space, step: Array, growth: Array
 
     # σ takes the change of volume, so that det C stays 1. p_c is in units of σ.
     normal = normal.moved(of_mean.rate * step)
-    normal, factor = normal.reshaped(identity + of_covariance.rate * change)
+    normal, factor, path = normal.reshaped(identity + of_covariance.rate * change, paths.shape)
     diagonal = factor if factor.ndim == 1 else jnp.diagonal(factor)
     volume = jnp.exp(jnp.sum(jnp.log(diagonal)) / sizes.dim)
     # The best step size is inversely proportional to the mean's learning rate.
     normal = normal._replace(scale=normal.scale * (paths.adapted[0].rate / of_mean.rate))
     paths = paths._replace(
-        shape=volume * solve_lower(factor, paths.shape),
+        shape=volume * path,
         covariance=identity,
         waited=jnp.zeros_like(paths.waited),
         adapted=(of_mean, of_covariance),
@@ -198,9 +197,9 @@ def _at_adapted_rates(learner: Learner, space: Space, step: Array, growth: Array
 
 def _factorised(learnt: tuple[Normal, Paths]) -> tuple[Normal, Paths]:
     normal, paths = learnt
-    normal, factor = normal.reshaped(paths.covariance)
+    normal, _, path = normal.reshaped(paths.covariance, paths.shape)
     return normal, paths._replace(
-        shape=solve_lower(factor, paths.shape),
+        shape=path,
         covariance=normal.identity(),
         waited=jnp.zeros_like(paths.waited),
     )

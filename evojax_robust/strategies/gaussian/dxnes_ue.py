@@ -153,8 +153,8 @@ class DXNESUE(DXNES):
     def _stretched(self, normal: Normal, stretch: Array, path: Array) -> tuple[Normal, Array]:
         # The models move with the distribution by a solve, so the factor is kept triangular. That
         # is B exp(·) turned a little, and the path turns with it.
-        normal, factor = normal.reshaped(dot(stretch, stretch))
-        return normal, solve_lower(factor, dot(stretch, path))
+        normal, _, path = normal.reshaped(dot(stretch, stretch), dot(stretch, path))
+        return normal, path
 
     def _preference(self, cost: Array, share: Array) -> Array:
         return ranking.preference(cost, ranking.shortfall(share, self.traits().min_feasibility))

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from evojax_robust.core.numerics.kernels import dot, outer_sum
-from evojax_robust.core.numerics.triangular import cholesky
+from evojax_robust.core.numerics.triangular import factorised, least_pivot
 from evojax_robust.core.spaces.space import Space
 from evojax_robust.core.strategy import status
 from evojax_robust.strategies.gaussian import discrete
@@ -22,10 +22,6 @@ from evojax_robust.strategies.gaussian.folding import fold, unmirrored
 #: How many times its first value a standard deviation may grow before the search counts as
 #: diverged.
 _MOST_GROWTH = 1e20
-
-
-def _condition(triangular: Array) -> Array:
-    return 1 / jnp.min(jnp.abs(jnp.diagonal(triangular))) ** 2
 
 
 class Normal(NamedTuple):
@@ -75,19 +71,19 @@ class Normal(NamedTuple):
         mean = self.mean + self._offsets(step[None])[0]
         return self._replace(mean=jnp.clip(mean, -largest, largest))
 
-    def reshaped(self, covariance: Array) -> tuple[Self, Array]:
-        """With the given covariance of z, and the factor L for which z_old = L z_new.
+    def reshaped(self, covariance: Array, path: Array) -> tuple[Self, Array, Array]:
+        """With the given covariance of z; the factor L for which z_old = L z_new; and L⁻¹ `path`.
 
-        Should that not be positive definite, it is dropped and the distribution stays as it is.
+        A covariance that is not positive definite is dropped, and the distribution stays as it is.
         `shape` must be lower triangular, and stays so.
         """
         if self.shape is None:
             factor = jnp.sqrt(jnp.where(covariance > 0, covariance, 1))
-            return self._replace(scale=self.scale * factor), factor
-        factor = cholesky(covariance)
-        factor = jnp.where(jnp.isfinite(factor[-1, -1]), factor, self.identity())
+            return self._replace(scale=self.scale * factor), factor, path / factor
+        factor, path = factorised(covariance, path)
         new = self.stretched(factor)
-        return new._replace(condition=_condition(new.shape)), factor
+        condition = 1 / jnp.min(jnp.abs(jnp.diagonal(new.shape))) ** 2
+        return new._replace(condition=condition), factor, path
 
     def stretched(self, matrix: Array) -> Self:
         """For z_old = `matrix` z_new. This leaves `condition` as it was."""
@@ -97,7 +93,7 @@ class Normal(NamedTuple):
 
     def with_condition(self) -> Self:
         """With `condition` brought up to date, for a `shape` that need not be triangular."""
-        return self._replace(condition=_condition(jnp.linalg.qr(self.shape.T, mode="r")))
+        return self._replace(condition=1 / least_pivot(self.shape))
 
     def scaled(self, space: Space, factor: Array | float) -> Self:
         """With every standard deviation multiplied, within what the box and the dtype allow.
