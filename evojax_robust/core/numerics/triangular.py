@@ -32,9 +32,10 @@ def factorised(matrix: Array, right: Array) -> tuple[Array, Array]:
         return factor, solve_lower(factor, right)
 
     def unrolled() -> tuple[Array, Array]:
-        both = anew(jnp.column_stack([matrix, right]))  # elimination makes this [Lᵀ, L⁻¹ right]
-        for first in range(0, size, _BLOCK):
-            both = anew(_eliminated(both, np.int32(first), min(_BLOCK, size - first)))
+        both = jnp.column_stack([matrix, right])  # elimination makes this [Lᵀ, L⁻¹ right]
+        for first in range(0, size, _BLOCK):  # with `first` hidden from XLA, they compile once
+            both = _eliminated(*anew((both, np.int32(first))), min(_BLOCK, size - first))
+        both = anew(both)
         is_definite = jnp.isfinite(both[-1, -2])
         identity = np.eye(size, dtype=matrix.dtype)
         upper = jnp.where(is_definite & np.tri(size, dtype=bool).T, both[:, :-1], identity)
@@ -49,14 +50,14 @@ def least_pivot(rows: Array) -> Array:
     def by_library() -> Array:
         return jnp.min(jnp.abs(jnp.diagonal(jnp.linalg.qr(rows.T, mode="r")))) ** 2
 
-    def project(rest: Array, j: Array) -> tuple[Array, Array]:
-        own = rest[j][None]
-        products = jnp.sum(rest * own, axis=1, keepdims=True)
-        square = jnp.maximum(products[j, 0], np.finfo(rows.dtype).tiny)
-        return rest - products / square * own, square
+    def project(rest: Array, _: None) -> tuple[Array, Array]:
+        products = jnp.sum(rest * rest[:1], axis=1, keepdims=True)
+        square = jnp.maximum(products[0, 0], np.finfo(rows.dtype).tiny)
+        # With the next row moved to the top, all steps are alike, and compile once.
+        return anew(jnp.roll(rest - products / square * rest[:1], -1, axis=0)), square
 
     def unrolled() -> Array:  # modified Gram-Schmidt, whose factor is as accurate as Householder's
-        return jnp.min(lax.scan(project, rows, np.arange(len(rows), dtype=np.int32), unroll=True)[1])
+        return jnp.min(lax.scan(project, rows, length=len(rows), unroll=True)[1])
 
     if len(rows) > _UNROLLED:
         return by_library()
@@ -115,7 +116,9 @@ def _eliminated(matrix: Array, first: Array, count: int) -> Array:
             [entry - own[i] * above for entry, above in zip(entries, own[i:], strict=True)]
             for i, entries in enumerate(needed)
         ]
-        matrix = jnp.where(row > j, matrix - own[-2] * own[-1], jnp.where(row == j, own[-1], matrix))
+        matrix = jnp.where(
+            row > j, matrix - own[-2] * own[-1], jnp.where(row == j, own[-1], matrix)
+        )
     return matrix
 
 
