@@ -123,10 +123,22 @@ POINT, MEMBERS = np.array([0.5, -1, 2]), er.Population(np.array([[0.5, -1, 2], [
         (er.CES(3, 9, adaptation="correlated"), POINT, None),
         (er.SNES(), MEMBERS, [(-2, 3), (-1, 3), (-2, 2)]),
         (er.Restart(er.SNES(step_tolerance=0.9), doublings=1), MEMBERS, None),
+        (er.CMAES(), MEMBERS, None),
+        (er.SepCMAES(init_step=0.02), MEMBERS, None),  # so far out that their z are clipped
         (er.PGPE(8), POINT, None),
         (er.PGPE(6), np.zeros(streamed._STREAMED_FROM), None),
     ],
-    ids=["RES", "traced parents", "angles", "SNES", "restarts", "mirrored", "long rows"],
+    ids=[
+        "RES",
+        "traced parents",
+        "angles",
+        "SNES",
+        "restarts",
+        "CMA",
+        "Sep",
+        "mirrored",
+        "long rows",
+    ],
 )
 def test_a_search_is_the_same_in_either_form_and_if_told_on_another_device(
     strategy, x0, bounds, x64

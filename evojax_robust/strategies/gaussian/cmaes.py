@@ -6,15 +6,18 @@ where C is the identity, so the tutorial's C^(-1/2) drops out and no eigendecomp
 """
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.typing import ArrayLike
 
 from evojax_robust.core.basics import checks
 from evojax_robust.core.basics.pytree import STATIC
-from evojax_robust.core.numerics.backends import rarely
-from evojax_robust.core.numerics.kernels import dot
+from evojax_robust.core.numerics.backends import anew, by_backend, rarely, recalled
+from evojax_robust.core.numerics.kernels import dot, moments, rows
 from evojax_robust.core.numerics.ranking import by_row
 from evojax_robust.core.spaces.space import Space
 from evojax_robust.core.strategy.context import Context
@@ -29,6 +32,9 @@ from evojax_robust.strategies.gaussian.rate_adaptation import AdaptedRate
 #: size falls slower than the search can converge, and hardly at all while it spans the fold's
 #: mirror images. Under noise a step size that stays large does good, so `UHCMAES` keeps the 1.
 _LESS_DAMPED_FROM = 300
+
+#: XLA would store the terms of a shorter sum, which one thread adds up.
+_LONG_ROW = 64
 
 
 class CMARates(NamedTuple):
@@ -54,6 +60,17 @@ class Paths(NamedTuple):
     covariance: Array  # learnt, and not yet multiplied into the distribution
     waited: Array  # generations since it last was
     adapted: tuple[AdaptedRate, AdaptedRate] | None = None  # of the mean and of the covariance
+
+
+class Drawn(NamedTuple):
+    """The latest z, and the context in which they were drawn."""
+
+    stored: Array
+    context: Context
+
+
+#: The mean's step, and the function from p_c to the sum of the rank-one and rank-μ updates.
+Sums = tuple[Array, Callable[[Array], Array]]
 
 
 class CMAES(Gaussian):
@@ -118,8 +135,7 @@ class CMAES(Gaussian):
         normal, sizes, rates, paths, _ = learner
 
         # Selection and recombination (eq. 41, 42).
-        weights = by_row(rates.weights, order)
-        step = dot(jnp.maximum(weights, 0), z)
+        step, moment_with = self._sums(learner, space, z, order)
         normal = normal.moved(step)
 
         # Step-size control (eq. 43, 44).
@@ -131,23 +147,33 @@ class CMAES(Gaussian):
         # The covariance's path (eq. 45). It pauses while the step size is far too small (h_σ).
         warmth = 1 - (1 - paths.warmth) * (1 - c_s) ** 2
         steady = length < (1.4 + 2 / (sizes.dim + 1)) * jnp.sqrt(warmth)
+        if isinstance(z, Drawn):  # so that they share a kernel
+            growth, warmth, steady = anew((growth, warmth, steady))
         gain = jnp.where(steady, jnp.sqrt(c_c * (2 - c_c) * rates.mass), 0)
         shape_path = (1 - c_c) * paths.shape + gain * step
 
-        # The covariance (eq. 46, 47). Bad samples count at a fixed length, to keep it definite.
-        squares = jnp.maximum(jnp.sum(z * z, axis=1), 1e-12)
-        weights = rates.rank_mu * jnp.where(weights < 0, weights * sizes.dim / squares, weights)
+        # The covariance (eq. 47).
         decay = rates.decay + jnp.where(steady, 0, rates.rank_one * c_c * (2 - c_c))
-        covariance = decay * paths.covariance + normal.moment(
-            jnp.concatenate([shape_path[None], z]), jnp.append(rates.rank_one, weights)
-        )
+        covariance = decay * paths.covariance + moment_with(shape_path)
 
         paths = Paths(step_path, shape_path, warmth, covariance, paths.waited + 1, paths.adapted)
         if self.adapt_learning_rates:
             return _at_adapted_rates(learner._replace(paths=paths), space, step, growth)
-        if self._separable:
+        if self._separable:  # the stored covariance is always the identity, so it is not written
             normal, paths = _factorised((normal, paths))
+            paths = paths._replace(covariance=learner.paths.covariance)
         return learner._replace(normal=normal._replace(scale=normal.scale * growth), paths=paths)
+
+    def _sums(self, learner: Learner, space: Space, z: Any, order: Array) -> Sums:
+        """All that an update takes from the samples `z`, whose rows `order` lists from the best."""
+        weights = by_row(learner.rates.weights, order)
+
+        def moment_with(path: Array) -> Array:
+            shares = _rank_mu_weights(learner, jnp.sum(z * z, axis=1), weights)
+            shares = jnp.append(learner.rates.rank_one, shares)
+            return learner.normal.moment(jnp.concatenate([path[None], z]), shares)
+
+        return dot(jnp.maximum(weights, 0), z), moment_with
 
     def _refreshed(self, learner: Learner, space: Space) -> Learner:
         normal, _, rates, paths, _ = learner
@@ -168,6 +194,59 @@ class SepCMAES(CMAES):
     """
 
     _separable = True
+
+    # Most of an accelerator's traffic would be z and the points. Only the first generation needs
+    # the stored ones, so it has a branch of its own, and the others draw z wherever it is used.
+
+    def propose(self, own: GaussianState, context: Context) -> tuple[Any, GaussianState]:
+        def asked(scored: ArrayLike) -> tuple[Array, Array]:
+            points, new = self._ask_for(own, context.replace(scored=scored), None)
+            return points, new.z
+
+        usual, later = (functools.partial(asked, flag) for flag in (context.scored, True))
+        points, z = by_backend(
+            cpu=usual, accelerator=lambda: recalled(context.scored, later, usual)
+        )
+        learner = own.learner._replace(normal=own.learner.normal.returned(context.space))
+        return points, own._replace(learner=learner, z=z)
+
+    def _z(self, own: GaussianState, context: Context) -> Any:
+        needs_array = context.space.bounded or own.extra is not None  # a penalty, or parts to store
+        return own.z if needs_array else Drawn(own.z, context)
+
+    def _adapt(self, learner: Learner, space: Space, z: Any, cost: Array, order: Array) -> Learner:
+        adapted = functools.partial(super()._adapt, learner, space, cost=cost, order=order)
+        if not isinstance(z, Drawn):
+            return adapted(z)
+        return by_backend(cpu=lambda: adapted(z.stored), accelerator=lambda: adapted(z))
+
+    def _sums(self, learner: Learner, space: Space, z: Any, order: Array) -> Sums:
+        if not isinstance(z, Drawn):
+            return super()._sums(learner, space, z, order)
+        weights, spare = learner.rates.weights, max(_LONG_ROW - space.layout.size, 0)
+
+        def summed(once: Array, again: Array, weights: Array) -> Array:
+            squares = jnp.sum(jnp.pad(once * once, ((0, 0), (0, spare))), axis=1)
+            shares = _rank_mu_weights(learner, squares, weights)
+            return lax.complex(*moments(again, jnp.maximum(weights, 0), shares))  # one kernel
+
+        def drawn_in_order() -> Array:
+            stream = anew(z.context.stream)
+            once, again = (self._samples(space, r, 0, len(order)) for r in (stream, anew(stream)))
+            return summed(rows(once, order), rows(again, order), weights)
+
+        def stored() -> Array:
+            return summed(z.stored, z.stored, by_row(weights, order))
+
+        both = recalled(z.context.scored, drawn_in_order, stored)
+        return both.real, lambda path: both.imag + learner.rates.rank_one * path**2
+
+
+def _rank_mu_weights(learner: Learner, squares: Array, weights: Array) -> Array:
+    """c_μ w° (eq. 46). Bad samples count at a fixed length, to keep the covariance definite."""
+    squares = jnp.maximum(squares, 1e-12)
+    adjusted = jnp.where(weights < 0, weights * learner.sizes.dim / squares, weights)
+    return learner.rates.rank_mu * adjusted
 
 
 def _at_adapted_rates(learner: Learner, space: Space, step: Array, growth: Array) -> Learner:
