@@ -1,9 +1,11 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.stats
 
 import evojax_robust as er
+from evojax_robust.core.numerics import backends
 from evojax_robust.strategies.wrappers import regression
 
 pytestmark = pytest.mark.usefixtures("quick_engine")
@@ -27,6 +29,21 @@ def test_the_model_is_weighted_least_squares_with_the_terms_that_the_data_allow(
     expected = design @ solution
     np.testing.assert_allclose(model(x[:count]) + cost.min(), expected, atol=1e-7)
     assert correlation == pytest.approx(scipy.stats.kendalltau(expected[:15], cost[:count][:15])[0])
+
+
+def test_an_accelerator_solves_least_squares_whatever_the_size_of_the_values():
+    generator = np.random.default_rng(0)
+    design = np.float32(generator.normal(size=(20, 6)))
+    design[:, 0], design[:, 4] = 1, 0  # a constant, and a term that is left out
+    noise = generator.random(20)
+    values = np.float32([noise, 1e30 * noise, 1e-30 * noise, 10 + design[:, 1], 0 * noise])
+    with backends.only("accelerator"):
+        found = jax.jit(jax.vmap(regression._bordered, (None, 0)))(design, values)
+    matrix = np.float64(design).T @ design
+    matrix += 100 * np.finfo("f").eps * matrix.diagonal().max() * np.eye(6)
+    for coefficients, row in zip(np.asarray(found), np.float64(values), strict=True):
+        expected = np.linalg.solve(matrix, row @ design)
+        np.testing.assert_allclose(coefficients, expected, rtol=0, atol=1e-6 * row.max())
 
 
 @pytest.mark.slow

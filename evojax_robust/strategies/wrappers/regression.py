@@ -6,7 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from evojax_robust.core.numerics.backends import by_backend
 from evojax_robust.core.numerics.kernels import dot
+from evojax_robust.core.numerics.random import indices
 from evojax_robust.core.numerics.triangular import cholesky
 
 #: The model is judged on so many of the latest evaluations.
@@ -65,7 +67,7 @@ def fitted(x: Array, cost: Array, age: Array) -> tuple[Model, Array]:
         (weights[:, None] > 0) & (needs.astype(dtype) <= used)[None], weights[:, None] * features, 0
     )
     values = jnp.where(weights > 0, weights * (cost - jnp.min(cost)), 0)
-    coefficients = _solved(dot(design.T, design), dot(values, design)[:, None], True)[:, 0]
+    coefficients = by_backend(design, values, cpu=_least_squares, accelerator=_bordered)
     model = model._replace(coefficients=coefficients)
 
     latest = lax.top_k(jnp.where(valid, -age, -len(age)), LATEST)[1]
@@ -78,11 +80,37 @@ def fitted(x: Array, cost: Array, age: Array) -> tuple[Model, Array]:
     return model, jnp.where(is_sound, correlation, -1)
 
 
+def _least_squares(design: Array, values: Array) -> Array:
+    return _solved(dot(design.T, design), dot(values, design)[:, None], True)[:, 0]
+
+
+def _bordered(design: Array, values: Array) -> Array:
+    """`_least_squares` in fewer passes over memory, with the values as a last column of the design.
+
+    Then Lᵀ maps the coefficients, followed by -1, to a multiple of the last unit vector.
+    """
+    unit = jnp.maximum(jnp.max(values), np.finfo(values.dtype).tiny)  # lest their squares overflow
+    both = jnp.column_stack([design, values / unit])
+    matrix, place = dot(both.T, both), indices(both.shape[1])
+    is_last = place == place[-1]
+    # The last pivot does not matter, but must stay positive even if the fit is exact.
+    ridge = jnp.where(is_last, len(values), _ridge(jnp.diagonal(matrix)[:-1]))
+    factor = cholesky(matrix.at[place, place].add(ridge, unique_indices=True))
+    solution = _solved_upper(factor, is_last.astype(values.dtype))
+    return -unit * (solution[:-1] / solution[-1])
+
+
 def _solved(matrix: Array, right: Array | np.ndarray, twice: bool) -> Array:
     """L⁻¹ right or, if `twice`, matrix⁻¹ right, for L Lᵀ = matrix with a small ridge."""
-    ridge = 100 * np.finfo(matrix.dtype).eps * jnp.max(jnp.diagonal(matrix))
+    ridge = _ridge(jnp.diagonal(matrix))
     factor = cholesky(matrix + ridge * np.eye(len(matrix), dtype=matrix.dtype))
     half = lax.linalg.triangular_solve(factor, right, left_side=True, lower=True)
-    if not twice:
-        return half
-    return lax.linalg.triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)
+    return _solved_upper(factor, half) if twice else half
+
+
+def _solved_upper(factor: Array, right: Array) -> Array:
+    return lax.linalg.triangular_solve(factor, right, left_side=True, lower=True, transpose_a=True)
+
+
+def _ridge(diagonal: Array) -> Array:
+    return 100 * np.finfo(diagonal.dtype).eps * jnp.max(diagonal)
