@@ -17,7 +17,7 @@ class Instruction(NamedTuple):
 
 
 class Count(NamedTuple):
-    """Of an ordinary generation: one that takes the shorter way at every branch."""
+    """Of an ordinary generation: one that takes the way of fewer bytes at every branch."""
 
     launches: int
     megabytes: float  # every launch's operands and results, whole, even if it gathers a few rows
@@ -29,7 +29,7 @@ class Count(NamedTuple):
 
 
 def count(text, rare=False):
-    """That of the loop over generations; if `rare`, taking the longer ways."""
+    """That of the loop over generations; if `rare`, taking the ways of more bytes."""
     computations = _parsed(text)
     loop, body = _generation_loop(computations)
     steps = list(walk(computations, body, rare))
@@ -76,11 +76,15 @@ def walk(computations, name, rare):
     sizes = {step.name: _bytes(step.shape) for step in computations[name]}
     for step in computations[name]:
         read, written = sum(sizes.get(a, 0) for a in step.operands), sizes[step.name]
-        # An update in place touches only the slice that it is given.
-        in_place = re.search("dynamic.update.slice", step.name)
+        # An update in place touches only the part that it is given.
+        in_place = re.search("dynamic.update.slice|scatter", step.name)
         yield step, max(0, read - written) if in_place else read + written
         paths = [list(walk(computations, inner, rare)) for inner in _called(step)]
-        yield from (max if rare else min)(paths, key=len, default=())
+        yield from (max if rare else min)(paths, key=_traffic, default=())
+
+
+def _traffic(steps):
+    return sum(moved for step, moved in steps if step.opcode in _KERNELS)
 
 
 def _needs_host(computations, step):

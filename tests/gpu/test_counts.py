@@ -31,7 +31,7 @@ STRAIGHT = {
 }
 ONE_OF_EACH_FAMILY = "REP", "LSHADE", "Restart", "DXNESCC", "PGPE", "HDCGA", "Auto"
 #: Compiled by the other tests, or made of the code of others.
-REPEATED = {*CEILINGS, "Restart", "FES", "CEP", "FEP", "JADE", "SHADE", "Portfolio"}
+REPEATED = {*CEILINGS, "Restart", "SepCMAES", "FES", "CEP", "FEP", "JADE", "SHADE", "Portfolio"}
 
 
 def count(program, rare=False):
@@ -39,8 +39,16 @@ def count(program, rare=False):
 
 
 @functools.cache
-def in_engine(name, work=Work()):  # noqa: B008
-    return count(programs.engine(STRATEGIES[name], work))
+def engine_text(name, work):
+    return h100.compiled(programs.engine(STRATEGIES[name], work)).as_text()
+
+
+def in_engine(name, work=Work(), rare=False):  # noqa: B008
+    return counting.count(engine_text(name, work), rare)
+
+
+def small(dtype):
+    return Work(trials=64, dim=10, dtype=dtype, bounded=dtype == "float64")
 
 
 def is_straight(found):
@@ -55,7 +63,27 @@ def test_ceilings_of_ask_and_tell_and_of_what_the_engine_adds(name):
     assert engine.launches <= bare.launches + 3
     assert bare.megabytes <= engine.megabytes <= 1.2 * bare.megabytes
     assert is_straight(engine)
-    assert engine.host_branches == (name == "CMAES")
+    assert not engine.host_branches
+
+
+def test_cma_is_under_evosax_with_a_factorisation_in_every_third_generation():
+    usual, dearest = in_engine("CMAES"), in_engine("CMAES", rare=True)
+    assert not dearest.factorisations
+    assert dearest.launches <= 74  # 27 of them end a trial
+    assert (2 * usual.launches + dearest.launches - 27) / 3 <= 35  # evosax: 39
+    assert (2 * usual.megabytes + dearest.megabytes) / 3 <= 98  # evosax: 123
+
+
+def test_separable_cma_is_under_evosax():
+    found = in_engine("SepCMAES")
+    assert found.launches <= 22  # evosax: 23
+    assert found.megabytes <= 13  # evosax: 13.7
+    assert is_straight(found)
+    assert not found.host_branches
+
+
+def test_ceiling_of_a_surrogate_that_fits_its_model():
+    assert in_engine("Surrogate", small("float32"), rare=True).megabytes <= 27
 
 
 def test_restarts_add_at_most_half():
@@ -63,6 +91,7 @@ def test_restarts_add_at_most_half():
     assert restarted.launches <= 1.5 * plain.launches
     assert restarted.megabytes <= 1.5 * plain.megabytes
     assert is_straight(restarted)
+    assert not restarted.host_branches
 
 
 @pytest.mark.parametrize(
@@ -71,9 +100,10 @@ def test_restarts_add_at_most_half():
     + [(name, "float64") for name in ONE_OF_EACH_FAMILY],
 )
 def test_every_strategy_compiles_and_the_main_families_have_no_loop_or_wait(name, dtype):
-    found = in_engine(name, Work(trials=64, dim=10, dtype=dtype, bounded=dtype == "float64"))
+    found = in_engine(name, small(dtype))
     assert found.launches > 0
     assert is_straight(found) or name not in STRAIGHT
+    assert not found.host_branches or name not in STRAIGHT - {"DXNESUE", "DXNESCC"}
 
 
 @pytest.mark.parametrize(
