@@ -71,7 +71,7 @@ def test_cma_is_under_evosax_with_a_factorisation_in_every_third_generation():
     assert not dearest.factorisations
     assert dearest.launches <= 74  # 27 of them end a trial
     assert (2 * usual.launches + dearest.launches - 27) / 3 <= 35  # evosax: 39
-    assert (2 * usual.megabytes + dearest.megabytes) / 3 <= 98  # evosax: 123
+    assert (2 * usual.megabytes + dearest.megabytes) / 3 <= 98  # evosax: 115
 
 
 def test_separable_cma_is_under_evosax():
