@@ -31,7 +31,8 @@ STRAIGHT = {
 }
 ONE_OF_EACH_FAMILY = "REP", "LSHADE", "Restart", "DXNESCC", "PGPE", "HDCGA", "Auto"
 #: Compiled by the other tests, or made of the code of others.
-REPEATED = {*CEILINGS, "Restart", "SepCMAES", "FES", "CEP", "FEP", "JADE", "SHADE", "Portfolio"}
+REPEATED = {*CEILINGS, "Restart", "SepCMAES", "Auto", "Portfolio"}
+REPEATED |= {"FES", "CEP", "FEP", "JADE", "SHADE"}
 
 
 def count(program, rare=False):
@@ -84,6 +85,15 @@ def test_separable_cma_is_under_evosax():
 
 def test_ceiling_of_a_surrogate_that_fits_its_model():
     assert in_engine("Surrogate", small("float32"), rare=True).megabytes <= 27
+
+
+@pytest.mark.parametrize(("member", "launches", "megabytes"), [(0, 46, 245), (1, 66, 720)])
+def test_each_member_of_the_default_pays_only_for_itself(member, launches, megabytes):
+    found = count(programs.engine(STRATEGIES["Auto"], Work(), member))
+    assert found.launches <= launches
+    assert found.megabytes <= megabytes
+    assert is_straight(found)
+    assert not found.host_branches
 
 
 def test_restarts_add_at_most_half():
