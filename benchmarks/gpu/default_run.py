@@ -30,7 +30,7 @@ def phases(work):
     run, loop_call = VmappedPortfolio._run, VmappedPortfolio._loop_call
 
     def counted(tile, due, *rest):
-        member, before = loop_call(tile, tile._trials, due, *rest)[1][-1], tile._progress.generation
+        member, before = loop_call(tile, tile._trials, due, *rest)[1][-2], tile._progress.generation
         progress, filled = run(tile, due, *rest)
         made, stride = progress.generation - before, tiling.stride(tile.group, tile.width)
         computed = tile.width * stride * math.ceil(made.max() / stride)

@@ -153,7 +153,7 @@ def engine(strategy, work, member=None):
     static = group.config, tiling.table_rows(group, work.trials), tiling.stride(group, work.trials)
     advance = functools.partial(data.handed_to(lanes.advance), *static)
     if member is not None:
-        advance = functools.partial(data.handed_to(by_member.advance), *static, member)
+        advance = functools.partial(data.handed_to(by_member.advance), *static, member, False)
     return Program(jax.jit(advance, donate_argnums=0), make, problem.x64)
 
 

@@ -96,9 +96,9 @@ def test_lanes_that_are_grouped_by_member_follow_their_own_courses(monkeypatch, 
         options = {"bounds": [(1, 5)] * 2, "generations": 120, "trials": 8} | options
         return er.minimize(smooth, strategy=er.Auto(8), **options)
 
-    def noted(tile, number, *rest):
-        members.append(number)
-        return member_call(tile, number, *rest)
+    def noted(tile, member, *rest):
+        members.append(member[0])
+        return member_call(tile, member, *rest)
 
     members, member_call = [], VmappedPortfolio._member_call
     whole = run(record=["turn"])

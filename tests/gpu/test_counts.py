@@ -87,7 +87,7 @@ def test_ceiling_of_a_surrogate_that_fits_its_model():
     assert in_engine("Surrogate", small("float32"), rare=True).megabytes <= 27
 
 
-@pytest.mark.parametrize(("member", "launches", "megabytes"), [(0, 46, 245), (1, 66, 720)])
+@pytest.mark.parametrize(("member", "launches", "megabytes"), [(0, 50, 155), (1, 64, 615)])
 def test_each_member_of_the_default_pays_only_for_itself(member, launches, megabytes):
     found = count(programs.engine(STRATEGIES["Auto"], Work(), member))
     assert found.launches <= launches

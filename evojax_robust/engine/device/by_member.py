@@ -33,13 +33,17 @@ def advance(
     rows: int,
     stride: int,
     number: int,
+    is_from_store: bool,
     trials: Trial,
     parameters: Parameters,
     limits: Limits,
     chunk: Chunk,
 ) -> tuple[Trial, Progress, Table]:
-    """As `lanes.advance`, for the member with that `number`; or, if it is -1, to evaluate x0."""
-    strategy = sleep.with_awake(parameters.strategy, number, is_sure=True)
+    """As `lanes.advance`, for the member with that `number`; or, if it is -1, to evaluate x0.
+
+    In a lane that `is_from_store` the member has been asked already.
+    """
+    strategy = sleep.with_awake(parameters.strategy, number, is_sure=not is_from_store)
     (active, begins), runs = sleep.turn(trials.state), sleep.runs_in(trials.state)
     is_ready = (active == number) & side_by_side.is_due(trials, chunk.until)
     state = before = sleep.with_runs(trials.state, {number: runs[number]} if number >= 0 else {})
@@ -49,19 +53,20 @@ def advance(
         state = jax.vmap(functools.partial(sleep.begun, number))(strategy, state, is_new)
     moving = trials._replace(state=state, status=jnp.where(is_ready, trials.status, _WAITING))
 
-    def generation(old: Trial) -> Trial:
+    def generation(due: Array, old: Trial) -> Trial:
         one = functools.partial(trial.generation, config, limits)
-        new = jax.vmap(one)(strategy, parameters.level, old)
+        new = jax.vmap(one)(sleep.held(strategy, ~due), parameters.level, old)
         waits = (new.status == RUNNING) & sleep.waits(number, *sleep.turn(new.state))
         state = sleep.with_points_of(old.state, new.state)  # so that they are not written at all
-        return new._replace(state=state, status=jnp.where(waits, _WAITING, new.status))
+        new = new._replace(state=state, status=jnp.where(waits, _WAITING, new.status))
+        return _held(due, new, old)
 
     records = jax.vmap(functools.partial(trial.measure, None, config.recorded))
     measure = functools.partial(records, strategy)
     fewest = ((1 - _IDLE_SHARE) * jnp.sum(is_ready, dtype=jnp.float32)).astype(jnp.int32)
     blank = lanes.blank_table(config, rows, strategy, moving)
     chunk = chunk._replace(fewest=fewest)
-    moved, filled = side_by_side.masked(generation, measure, moving, chunk, blank, stride, _held)
+    moved, filled = side_by_side.masked(generation, measure, moving, chunk, blank, stride)
     moved = moved._replace(status=jnp.where(moved.status == _WAITING, RUNNING, moved.status))
     trials = select(is_ready, moved, trials._replace(state=before))
     state = sleep.with_runs(trials.state, runs | sleep.runs_in(trials.state))
@@ -77,15 +82,14 @@ def prepared(strategy: Any, trials: Trial) -> Trial:
 def _held(due: Array, new: Trial, old: Trial) -> Trial:
     """As `select`, but large arrays are left to change if a waiting lane will never read them.
 
-    Those are a member's points once they have been told, and a part that it has not counted.
+    Those are a member's points once they have been told, and a part that it has not counted. The
+    portfolio holds the points of its population itself.
     """
-    news, olds = sleep.runs_in(new.state), sleep.runs_in(old.state)
-    told = {number: run.replace(asked=news[number].asked) for number, run in olds.items()}
-    old = old._replace(state=sleep.with_runs(old.state, told))
 
     def held(new: Any, old: Any) -> Any:
-        if not isinstance(new, Gathered):
-            return new if new is old else select(due, new, old)
-        return select(due, new, old)._replace(z=new.z)
+        if isinstance(new, Gathered):
+            return select(due, new, old)._replace(z=new.z)
+        return new if new is old else select(due, new, old)
 
+    old = old._replace(state=sleep.with_population_of(new.state, old.state))
     return jax.tree.map(held, new, old, is_leaf=lambda node: isinstance(node, Gathered))

@@ -17,6 +17,7 @@ from evojax_robust.core.spaces.space import Space, Start
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.core.strategy.status import RUNNING
 from evojax_robust.engine.device import side_by_side, table, trial
+from evojax_robust.engine.device.side_by_side import select
 from evojax_robust.engine.device.slots import (
     Slots,
     between_lanes,
@@ -82,13 +83,11 @@ def advance(
         return trial.generation(config, limits, *own, before)
 
     def at_once(own: Parameters, *rest: Any) -> tuple[Trial, Table]:
-        each = (
-            functools.partial(jax.vmap(generation), own),
-            functools.partial(jax.vmap(measure), own.strategy),
-        )
-        if stride == 1:
-            return side_by_side.masked(*each, *rest)
-        return side_by_side.in_strides(stride, *each, *rest)
+        each = functools.partial(jax.vmap(generation), own)
+        records = functools.partial(jax.vmap(measure), own.strategy)
+        if stride > 1:
+            return side_by_side.in_strides(stride, each, records, *rest)
+        return side_by_side.masked(lambda due, old: select(due, each(old), old), records, *rest)
 
     if config.block is None:
         trials, filled = at_once(parameters, trials, chunk, blank)
@@ -137,7 +136,7 @@ def judge(
 
 def refill(trials: Trial, fresh: Trial, replaced: Array) -> Trial:
     """`trials`, with `fresh` ones in the slots that are `replaced`."""
-    return side_by_side.select(replaced, fresh, trials)
+    return select(replaced, fresh, trials)
 
 
 def narrow(trials: Trial, kept: Array) -> Trial:

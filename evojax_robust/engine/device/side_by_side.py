@@ -25,17 +25,16 @@ Measure = Callable[[Trial], Table]
 
 
 def masked(
-    generation: Generation,
+    generation: Callable[[Array, Trial], Trial],
     measure: Measure,
     trials: Trial,
     chunk: Chunk,
     blank: Table,
     stride: int = 1,
-    hold: Callable[[Array, Trial, Trial], Trial] | None = None,
 ) -> tuple[Trial, Table]:
-    """Run a chunk. A stopped lane still computes each generation, but keeps its old state.
+    """Run a chunk, and ask after each `stride` whether to go on.
 
-    It asks whether to go on after each `stride`. `hold` may stand in for `select`.
+    `generation` is told which lanes are due. It computes the others too, but keeps their states.
     """
     most, origins = _room(trials, chunk, blank, stride)
     until = chunk.until if stride == 1 else _within(most, trials, chunk)
@@ -49,7 +48,7 @@ def masked(
 
     def step(carry: Carry) -> Carry:
         made, before, filled = carry
-        after = (hold or select)(is_due(before, until), generation(before), before)
+        after = generation(is_due(before, until), before)
         places = origins + jnp.maximum(table.column(after.state.generation, chunk.thin) - first, 0)
 
         def put(rows: Array, row: Array) -> Array:

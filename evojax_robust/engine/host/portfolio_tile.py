@@ -96,16 +96,18 @@ class VmappedPortfolio(VmappedTile):
     def _prepare_loop(self, prepare: Call, trials: Trial) -> None:
         # All at once, since their sizes decide how many lanes fit.
         for number in range(-1, sleep.members(self._parameters.strategy)):
-            prepare(*self._member_call(number, trials, np.arange(1), 0, None))
+            prepare(*self._member_call((number, False), trials, np.arange(1), 0, None))
 
     def _loop_call(self, trials: Trial, due: np.ndarray, *rest: Any) -> tuple[Any, ...]:
         active = np.asarray(sleep.turn(trials.state)[0])[due]
         number = -1 if active.min() < 0 else int(np.bincount(active).argmax())
-        return self._member_call(number, trials, due, *rest)
+        run = sleep.runs_in(trials.state).get(number)
+        is_from_store = bool(self._resumption and run and np.asarray(run.awaiting)[due].any())
+        return self._member_call((number, is_from_store), trials, due, *rest)
 
-    def _member_call(self, number: int, *arguments: Any) -> tuple[Any, ...]:
+    def _member_call(self, member: tuple[int, bool], *arguments: Any) -> tuple[Any, ...]:
         _, static, trials, _, *rest = super()._loop_call(*arguments)
-        return by_member.advance, (*static, number), trials, *rest
+        return by_member.advance, (*static, *member), trials, *rest
 
     def suspended(self) -> tuple[np.ndarray, Suspended]:
         slots, lanes = super().suspended()

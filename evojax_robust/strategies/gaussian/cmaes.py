@@ -170,8 +170,16 @@ class CMAES(Gaussian):
 
         def moment_with(path: Array) -> Array:
             shares = _rank_mu_weights(learner, jnp.sum(z * z, axis=1), weights)
-            shares = jnp.append(learner.rates.rank_one, shares)
-            return learner.normal.moment(jnp.concatenate([path[None], z]), shares)
+            moment, first = learner.normal.moment, learner.rates.rank_one[None]
+
+            def joined() -> Array:
+                return moment(jnp.concatenate([path[None], z]), jnp.concatenate([first, shares]))
+
+            if len(z) <= _LONG_ROW:
+                return joined()
+            return by_backend(  # an accelerator would copy z to join them
+                cpu=joined, accelerator=lambda: moment(z, shares) + moment(path[None], first)
+            )
 
         return dot(jnp.maximum(weights, 0), z), moment_with
 

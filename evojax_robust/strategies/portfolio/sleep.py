@@ -13,15 +13,17 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from evojax_robust.core.basics.pytree import STATIC, choose
-from evojax_robust.core.numerics.backends import rarely
+from evojax_robust.core.numerics.backends import if_any_lane, rarely
 from evojax_robust.core.strategy import driver, parts
 from evojax_robust.core.strategy.context import Context
 from evojax_robust.core.strategy.records import Proposal
 from evojax_robust.core.strategy.state import State
 from evojax_robust.core.strategy.wrapper import Wrapper
+from evojax_robust.strategies.members import Scored
 from evojax_robust.strategies.portfolio import runs
 from evojax_robust.strategies.portfolio.auto import Chosen
 from evojax_robust.strategies.portfolio.portfolio import Asleep, Portfolio, PortfolioState
@@ -32,11 +34,13 @@ T = TypeVar("T")
 class OneAwake(Portfolio):
     """A portfolio in which only the member with that `number` is asked and told.
 
-    If it `is_sure`, it is known to be that member's turn, and x0 has been evaluated.
+    If it `is_sure`, it is that member's turn, and the member has not been asked yet. If it
+    `is_held`, its caller discards the generation, but for the points of the population.
     """
 
     number: int = dataclasses.field(default=-1, kw_only=True, metadata=STATIC)
     is_sure: bool = dataclasses.field(default=False, kw_only=True, metadata=STATIC)
+    is_held: Any = dataclasses.field(default=None, kw_only=True)
 
     def _in_turn(self, number: int, own: PortfolioState, change: Callable[[T], T], value: T) -> T:
         if number != self.number:
@@ -46,15 +50,29 @@ class OneAwake(Portfolio):
     def _asked(self, own: PortfolioState, context: Context) -> PortfolioState:
         return own
 
+    def _latest(self, own: PortfolioState, context: Context, winner: Array) -> Scored:
+        new, old = super()._latest(own, context, winner), own.latest
+        if self.is_held is None:
+            return new
+        if not (self.is_sure and self.number >= 0 and driver.traits(self._member).local):
+            return new._replace(x=jnp.where(self.is_held, old.x, new.x))
+        # Once there are no empty rows only one point comes in, so the rest need not be touched.
+        fills = ~self.is_held & (context.repeats > 0) & (old.cost == np.inf)
+        x = if_any_lane(fills.any(), lambda x: jnp.where(fills[:, None], context.points, x), old.x)
+        row = jnp.where(self.is_held, len(x), context.generation % len(x))
+        return new._replace(x=x.at[row].set(context.points[winner], mode="drop"))
+
+    @property
+    def _member(self) -> Any:
+        return self.strategies[self.number]
+
     def propose(self, own: PortfolioState, context: Context) -> tuple[Any, PortfolioState]:
         if (number := self.number) < 0:
             return own.pending, own
         old, size = own.inner[number], len(context.points)
 
         def ask(_: Any) -> tuple[State[Any], Proposal]:
-            run = driver.ask(self.strategies[number], old)
-            if self.is_sure:
-                run = choose(old.awaiting, old, run)
+            run = driver.ask(self._member, old)
             return run, self._padded(run, size)
 
         # A run that comes from a store has been asked already.
@@ -88,8 +106,13 @@ def with_awake(chosen: Any, number: int, is_sure: bool = False, keep: bool = Fal
     )
     portfolio = object.__new__(OneAwake)  # its hyperparameters may be traced, and were checked
     vars(portfolio).update(vars(chosen.strategy), strategies=tuple(each))
-    vars(portfolio).update(number=number, is_sure=is_sure)
+    vars(portfolio).update(number=number, is_sure=is_sure, is_held=None)
     return parts.replaced(chosen, strategy=portfolio)
+
+
+def held(chosen: Any, is_held: Array) -> Any:
+    """The strategy with one member awake, for a generation that may be discarded."""
+    return parts.replaced(chosen, strategy=parts.replaced(chosen.strategy, is_held=is_held))
 
 
 def resting(chosen: Any, state: State[Any]) -> list[State[Any]]:
@@ -151,6 +174,13 @@ def with_points_of(other: State[Any], state: State[Any]) -> State[Any]:
     """`state` with the wrappers' copies of the latest points from `other`. Nothing reads those."""
     inner = state.search.inner.replace(asked=other.search.inner.asked)
     return state.replace(asked=other.asked)._with_own(state.search._replace(inner=inner))
+
+
+def with_population_of(other: State[Any], state: State[Any]) -> State[Any]:
+    """`state` with the points of the population, and those of its members' asks, from `other`."""
+    own, asks = _own(state), runs_in(other)
+    state = _with_own(state, own._replace(latest=own.latest._replace(x=_own(other).latest.x)))
+    return with_runs(state, {i: r.replace(asked=asks[i].asked) for i, r in runs_in(state).items()})
 
 
 def _context(state: State[Any]) -> Context:
