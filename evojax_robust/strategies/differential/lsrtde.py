@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from evojax_robust.core.basics import checks
 from evojax_robust.core.basics.memory import require_population
-from evojax_robust.core.basics.pytree import choose, static
+from evojax_robust.core.basics.pytree import static
 from evojax_robust.core.numerics import ranking, samplers
 from evojax_robust.core.numerics.kernels import materialize, rows, running_count
 from evojax_robust.core.numerics.random import indices
@@ -122,37 +122,34 @@ class LSRTDE(Strategy[SuccessState]):
         redrawn = (repaired != trial) & ~space.is_open[None]
         trial = jnp.where(redrawn, space.anywhere(anywhere), repaired)
         rate = rate._replace(drawn=jnp.mean(crossed, axis=1, dtype=jnp.float32))
-        points = jnp.where(context.scored, trial, context.points)
+        points = jnp.where(context.scored, trial, recent.x)  # the ring starts as the first points
         return Proposal(points, own.alive), own._replace(rate=rate, bases=base)
 
     def update(self, own: SuccessState, context: Context) -> SuccessState:
         old, count, alive = own, len(context.cost), own.alive
-        trials, matched = Scored(context.points, context.cost), rows(old.recent.cost, old.bases)
+        matched = rows(old.recent.cost, old.bases)
         success = alive & (~context.scored | (context.cost <= matched))
 
-        # Successes overwrite the ring's next slots, and join the candidates for the top.
+        # Successes overwrite the ring's next slots, and join the candidates for the top. Both are
+        # lists of rows of `joined` until the end, so that each point is moved once.
         so_far = running_count(success)
         slots = jnp.where(success, lax.rem(old.cursor + so_far - 1, old.size), count)
-        ring = Scored(
-            *(a.at[slots].set(b, mode="drop") for a, b in zip(old.recent, trials, strict=True))
-        )
-        joined = Scored(
-            jnp.concatenate([trials.x, old.top.x]),
-            jnp.concatenate([jnp.where(success, context.cost, np.inf), old.top.cost]),
-        )
-        top = joined.at(ranking.order(joined.cost)[:count])
-        ring = choose(context.scored, ring, top)
+        trials = context.points, jnp.where(success, context.cost, np.inf)
+        joined = Scored(*map(jnp.concatenate, zip(trials, old.top, old.recent, strict=True)))
+        best = ranking.order(joined.cost[: 2 * count])[:count]
+        latest = (2 * count + indices(count)).at[slots].set(indices(count), mode="drop")
+        latest = jnp.where(context.scored, latest, best)
 
         # The ring drops its worst, and keeps its order.
         spent = context.evaluations + jnp.sum(context.repeats, dtype=context.evaluations.dtype)
         exact = shrinking.size(*self._sizes(context.space), spent, self.horizon, context.space)
         size = jnp.minimum(exact.astype(jnp.int32), old.size)
-        kept = ranking.by_row(indices(count), ranking.order(ring.cost)) < size
+        kept = ranking.by_row(indices(count), ranking.order(rows(joined.cost, latest))) < size
         places = jnp.where(kept, running_count(kept) - 1, count)
-        ring = ring.at(indices(count).at[places].set(indices(count), mode="drop"))
+        latest = latest.at[places].set(latest, mode="drop")
         ring, top = (
             members._replace(cost=jnp.where(indices(count) < size, members.cost, np.inf))
-            for members in (ring, top)
+            for members in (joined.at(latest), joined.at(best))
         )
 
         weights = improvement_weights(success & context.scored, matched, context.cost)
