@@ -10,6 +10,7 @@ from jax import Array
 from evojax_robust.core.basics import checks, memory
 from evojax_robust.core.basics.pytree import pytree_dataclass, static
 from evojax_robust.core.numerics import ranking
+from evojax_robust.core.numerics.backends import anew
 from evojax_robust.core.numerics.kernels import dot
 from evojax_robust.core.numerics.random import Random
 from evojax_robust.core.spaces.layout import PyTree
@@ -29,8 +30,9 @@ class Pool(NamedTuple):
 
     def family(self) -> tuple[Array, Array]:
         """The parents' mean [1, n] and their offsets from it."""
-        first = self.x[self.parents[:1]]
-        offsets = self.x[self.parents] - first  # exactly 0 in a coordinate that is fixed
+        parents = anew(self.x[self.parents])
+        first = parents[:1]
+        offsets = parents - first  # exactly 0 in a coordinate that is fixed
         shift = jnp.mean(offsets, axis=0, keepdims=True)
         return first + shift, offsets - shift
 
@@ -47,11 +49,12 @@ class Pool(NamedTuple):
         parents = jnp.argsort(lots)[: len(self.parents)].astype(jnp.int32)
         return self._replace(parents=parents, coefficients=CROSSOVERS[crossover](words))
 
-    def selected(self, children: Array, cost: Array) -> Self:
-        """With the best children in their parents' places."""
+    def selected(self, children: Array, cost: Array, due: Array | None = None) -> Self:
+        """With the best children in their parents' places, unless that is not `due`."""
         best = ranking.order(cost)[: len(self.parents)]
-        x = self.x.at[self.parents].set(children[best])
-        return self._replace(x=x, cost=self.cost.at[self.parents].set(cost[best]))
+        places = self.parents if due is None else jnp.where(due, self.parents, len(self.x))
+        x = self.x.at[places].set(children[best], mode="drop")
+        return self._replace(x=x, cost=self.cost.at[places].set(cost[best], mode="drop"))
 
     def scored(self, cost: Array) -> Self:
         """With the costs of the first members."""

@@ -10,9 +10,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from evojax_robust.core.basics import checks, memory
-from evojax_robust.core.basics.pytree import static
+from evojax_robust.core.basics.pytree import choose, static
 from evojax_robust.core.numerics import ranking
-from evojax_robust.core.numerics.kernels import dot
 from evojax_robust.core.numerics.random import indices
 from evojax_robust.core.spaces.space import Space
 from evojax_robust.core.strategy.base import Strategy
@@ -20,7 +19,12 @@ from evojax_robust.core.strategy.context import Context
 from evojax_robust.core.strategy.records import First, Proposal, Task, Traits, Verdict
 from evojax_robust.strategies.genetic.crossovers import ball
 from evojax_robust.strategies.genetic.generation_gap import GapSettings, Pool
-from evojax_robust.strategies.genetic.history import Metric, ObservationHistory, squared_distances
+from evojax_robust.strategies.genetic.history import (
+    Metric,
+    ObservationHistory,
+    squared_distances,
+    weighted_sums,
+)
 
 
 class Family(NamedTuple):
@@ -137,23 +141,24 @@ class HDCGA(GapSettings, Strategy[HDCGAState]):
         history = history.added(context.points, sums, Metric.of(centre, pool.x - centre), horizon)
         brood = brood._replace(weighted=brood.weighted + self._near(brood, context.points, sums)[1])
 
-        def next_generation() -> tuple[Pool, Family]:
-            survivors = lax.cond(
-                context.generation > 0,
-                lambda: pool.selected(brood.x, self._estimates(brood)),
-                lambda: pool.scored(context.cost),
-            )
-            return self._breed(survivors.bred(context.stream, "hex"), history, space)
-
-        settled = ~self._wants(brood)[0]
-        pool, brood = lax.cond(settled, next_generation, lambda: (pool, brood))
+        # No branch returns the members, or under `vmap` all of them would be copied.
+        settled, begun = ~self._wants(brood)[0], context.generation > 0
+        cost = lax.cond(settled, lambda: self._estimates(brood), lambda: context.cost)
+        pool = choose(begun, pool, pool.scored(context.cost))
+        pool = pool.selected(brood.x, cost, settled & begun)
+        parents, coefficients, brood = lax.cond(
+            settled,
+            lambda: self._breed(pool.bred(context.stream, "hex"), history, space),
+            lambda: (pool.parents, pool.coefficients, brood),
+        )
+        pool = pool._replace(parents=parents, coefficients=coefficients)
         return HDCGAState(pool, history, *self._plan(brood, context), settled)
 
     def _near(self, brood: Family, x: Array, sums: Array) -> tuple[Array, Array]:
         """For each child, how many observations at `x` are neighbours, and their weighted sums."""
         distance = jnp.sqrt(squared_distances(brood.s, brood.metric.inwards(x)))
         weights = jnp.maximum(self._radius(x.shape[1]) - distance, 0).astype(sums.dtype)  # eq. 4.3
-        return dot(jnp.sign(weights), sums[:, 0]), dot(weights, sums)
+        return weighted_sums(weights, sums)
 
     def _estimates(self, brood: Family) -> Array:
         """Eq. 4.1 and 4.2, as costs in the order of eq. 4.16."""
@@ -166,7 +171,9 @@ class HDCGA(GapSettings, Strategy[HDCGAState]):
         mean = jnp.where(grain > 0, lowest + grain * jnp.round((mean - lowest) / grain), mean)
         return ranking.preference(ranking.to_cost(jnp.where(feasible > 0, mean, np.inf)), shortfall)
 
-    def _breed(self, pool: Pool, history: ObservationHistory, space: Space) -> tuple[Pool, Family]:
+    def _breed(
+        self, pool: Pool, history: ObservationHistory, space: Space
+    ) -> tuple[Array, Array, Family]:
         """Step 1 of §4.4: children in rising order of their neighbours, the outermost first."""
         x, metric = pool.children(space), Metric.of(*pool.family())
         s = metric.inwards(x)
@@ -178,7 +185,7 @@ class HDCGA(GapSettings, Strategy[HDCGAState]):
         brood = Family(
             x[order], s[order], metric, neighbours, median, jnp.ones(size, bool), weighted[order]
         )
-        return pool._replace(coefficients=pool.coefficients[order]), brood
+        return pool.parents, pool.coefficients[order], brood
 
     def _wants(self, brood: Family) -> tuple[Array, Array, Array]:
         """Whether an observation is due; if so, whether of a child or near one; and which child."""

@@ -1,13 +1,18 @@
 """HDCGA's record of its observations, in a fixed amount of memory."""
 
+import functools
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from evojax_robust.core.numerics.backends import by_backend
 from evojax_robust.core.numerics.kernels import dot, materialize
 from evojax_robust.core.numerics.random import indices
+
+#: Up to so many coordinates, an accelerator adds up a distance term by term.
+_MOST_TERMS = 64
 
 
 class Metric(NamedTuple):
@@ -43,11 +48,46 @@ class Metric(NamedTuple):
 
 def squared_distances(a: Array, b: Array) -> Array:
     """[len(a), len(b)], one coordinate at a time so that the long axis is the inner loop."""
-    columns = materialize(b.T)
-    if a.shape[1] > 8:
-        return jnp.sum((a[:, :, None] - columns[None]) ** 2, axis=1)
-    first, *others = ((a[:, k, None] - columns[None, k]) ** 2 for k in range(a.shape[1]))
-    return sum(others, first)
+    columns, dim = materialize(b.T), a.shape[1]
+
+    def squares() -> Array:
+        return (a[:, :, None] - columns[None]) ** 2
+
+    def column_by_column() -> Array:
+        if dim > 8:
+            return jnp.sum(squares(), axis=1)
+        first, *others = ((a[:, k, None] - columns[None, k]) ** 2 for k in range(dim))
+        return sum(others, first)
+
+    def written_out() -> Array:
+        # XLA would store a reduction that goes into another, and each slice of `a` or `b`.
+        every = squares()
+        terms = (lax.slice_in_dim(every, k, k + 1, axis=1) for k in range(dim))
+        return functools.reduce(lax.add, terms)[:, 0]
+
+    if dim > _MOST_TERMS:
+        return column_by_column()
+    return by_backend(cpu=column_by_column, accelerator=written_out)
+
+
+def weighted_sums(weights: Array, sums: Array) -> tuple[Array, Array]:
+    """For each row of `weights`, the observations in `sums` that have weight, and Σ weight sums."""
+
+    def add(a: list[Array], b: list[Array]) -> list[Array]:
+        # A term is a weight and four numbers that it has yet to multiply. A total has weight 1.
+        count = jnp.sign(a[0]) * a[1] + jnp.sign(b[0]) * b[1]
+        rest = (a[0] * p + b[0] * q for p, q in zip(a[2:], b[2:], strict=True))
+        return [jnp.ones_like(count), count, *rest]
+
+    def in_one_reduction() -> tuple[Array, Array]:  # XLA would store weights that had four readers
+        terms = [weights, *(jnp.broadcast_to(sums[:, k], weights.shape) for k in (0, 0, 1, 2))]
+        _, count, *rest = lax.reduce(terms, [jnp.zeros((), sums.dtype)] * 5, add, (1,))
+        return count, jnp.stack(rest, axis=1)
+
+    return by_backend(
+        cpu=lambda: (dot(jnp.sign(weights), sums[:, 0]), dot(weights, sums)),
+        accelerator=in_one_reduction,
+    )
 
 
 class ObservationHistory(NamedTuple):
