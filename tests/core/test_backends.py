@@ -10,8 +10,10 @@ from scipy import stats
 
 import evojax_robust as er
 from evojax_robust.core.numerics import backends, kernels, ranking, triangular
-from evojax_robust.core.numerics.random import Random
+from evojax_robust.core.numerics.random import Random, chosen_rows
 from evojax_robust.strategies.gaussian import streamed
+from evojax_robust.strategies.genetic import history
+from evojax_robust.strategies.self_adaptive import stack
 
 pytestmark = pytest.mark.slow
 
@@ -42,6 +44,9 @@ def test_random_words_are_the_same():
     np.testing.assert_array_equal(RANDOM.words_twice(5, (3, 7)), np.tile(rows, (2, 1)))
     each = [RANDOM.words(purpose, (21,))[0] for purpose in (9, 5)]
     np.testing.assert_array_equal(RANDOM.words_by_row(jnp.array([9, 5]), 21), each)
+    chosen, shapes = np.int32([[2, 0], [1, 2]]), ((3, 7), (4, 2))
+    expected = [words[chosen] for words in RANDOM.words(5, *shapes)]
+    chex.assert_trees_all_equal(chosen_rows(RANDOM, 5, chosen, *shapes), expected)
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -54,17 +59,37 @@ def test_ranks_with_ties(form):
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_sums_and_gathers(form, x64):
+def test_sums(form, x64):
     random = np.random.default_rng(0)
     z, (a, b) = random.normal(size=(300, 3)), random.normal(size=(2, 300))
     np.testing.assert_allclose(in_form(form, kernels.outer_sum, z, a), (z.T * a) @ z)
     for dtype in np.float32, np.float64:
         found = in_form(form, kernels.moments, *(dtype(part[:5]) for part in (z, a, b)))
         np.testing.assert_allclose(found, [a[:5] @ z[:5], b[:5] @ z[:5] ** 2], rtol=1e-5)
-    table = random.normal(size=(4, 5, 3))
-    layer, member = (random.integers(4, size=s, dtype=np.int32) for s in ((2, 6, 3), (6, 1)))
-    found = in_form(form, kernels.take_layers, table, layer, member)
-    np.testing.assert_array_equal(found, table[layer, member, np.arange(3)])
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("slots", [2, 4])
+def test_inherited_slots_and_their_sums(form, slots):
+    random = np.random.default_rng(0)
+    steps = random.uniform(0.01, 0.6, (slots, 5, 3))
+    table = np.minimum([*steps, steps[1:].sum(axis=0), steps[:-1].sum(axis=0)], 1)
+    row = random.integers(slots + 2, size=(4, 6, 3), dtype=np.int32)
+    donor = random.integers(5, size=(6, 1), dtype=np.int32)
+    found = in_form(form, stack.inherited, np.float32(np.log(steps)), row, donor)
+    np.testing.assert_allclose(np.exp(found), table[row, donor, np.arange(3)], rtol=1e-5)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_distances_and_sums_over_a_history(form, x64):
+    random = np.random.default_rng(0)
+    a, b, sums = (random.normal(size=shape) for shape in ((4, 9), (70, 9), (70, 3)))
+    squares = in_form(form, history.squared_distances, a, b)
+    np.testing.assert_allclose(squares, np.sum((a[:, None] - b) ** 2, axis=2))
+    weights = np.maximum(18 - np.asarray(squares), 0)
+    count, weighted = in_form(form, history.weighted_sums, weights, sums)
+    np.testing.assert_allclose(count, (weights > 0) @ sums[:, 0])
+    np.testing.assert_allclose(weighted, weights @ sums)
 
 
 @pytest.mark.parametrize("brief", [False, True])

@@ -20,7 +20,6 @@ from jax.typing import ArrayLike
 
 from evojax_robust.core.numerics.backends import briefly, by_backend
 
-_FEW_LAYERS = 16
 _LONG_COLUMN = 64
 _BLOCK = 64  # rows
 _SMALL = 32  # up to this side, a plain loop ends before a library's matrix product has set out
@@ -44,26 +43,6 @@ def elementwise(function: Callable[..., Array], *arrays: Array) -> Array:
 def take(table: Array, index: Array) -> Array:
     """`table.ravel()[index]`, for indices known to be in range."""
     return elementwise(lambda i: rows(table.ravel(), i), materialize(index))
-
-
-def take_layers(table: Array, layer: Array, member: Array) -> Array:
-    """`table[layer, member, column]`, for `layer` [..., rows, columns] and `member` [rows, 1].
-
-    `member` may also differ from column to column.
-    """
-    depth, members, width = table.shape
-
-    def gathered() -> Array:
-        cell = member * width + lax.iota(jnp.int32, width)[None]
-        return take(table, layer * (members * width) + jnp.broadcast_to(cell, layer.shape))
-
-    def selected() -> Array:  # a GPU would store `layer` before it used it as an index
-        own = table.at[:, member[:, 0]].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        return lax.select_n(layer, *(jnp.broadcast_to(part, layer.shape) for part in own))
-
-    if depth > _FEW_LAYERS or member.shape[1] > 1:
-        return gathered()
-    return by_backend(cpu=gathered, accelerator=selected)
 
 
 def rows(table: Array, index: Array) -> Array:

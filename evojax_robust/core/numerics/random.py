@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 from evojax_robust.core.basics.memory import TooLargeError
 from evojax_robust.core.basics.pytree import pytree_dataclass
 from evojax_robust.core.numerics.backends import by_backend, unknown_zero
-from evojax_robust.core.numerics.kernels import high_product, materialize
+from evojax_robust.core.numerics.kernels import high_product, materialize, rows
 
 Words = tuple[Array, Array, Array, Array]
 Shapes = tuple[tuple[int, ...], ...]
@@ -88,6 +88,19 @@ class Random:
         return _words_from(self, jnp.uint32(purpose), 0, (2 * shape[0], shape[1]), shape[0])
 
 
+def chosen_rows(
+    random: Random, purpose: int, chosen: Array, *shapes: tuple[int, ...]
+) -> list[Array]:
+    """The `chosen` rows of each of `random.words`, in the form that suits an accelerator."""
+    starts = np.cumsum([0, *map(math.prod, shapes)]).tolist()
+    if starts[-1] >= 2**32:
+        return [rows(words, chosen) for words in random.words(purpose, *shapes)]
+    return [
+        _rows_from(random, np.uint32(purpose), np.uint32(first), chosen, width)
+        for first, (_, width) in zip(starts, shapes, strict=False)
+    ]
+
+
 def as_key(words: ArrayLike) -> Array:
     """Pairs of words [..., 2] as JAX keys."""
     return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
@@ -138,6 +151,13 @@ def _words_from(
         place = place * np.uint32(size) + own
     place += np.uint32(first)
     return _word_at(random, purpose, place)
+
+
+@jax.jit(static_argnums=4)
+def _rows_from(random: Random, purpose: Array, first: Array, chosen: Array, width: int) -> Array:
+    column = lax.broadcasted_iota(jnp.uint32, (*chosen.shape, width), chosen.ndim)
+    row = chosen.astype(jnp.uint32)[..., None] + unknown_zero(random.clock ^ column)
+    return _word_at(random, purpose, row * width + column + first)
 
 
 def _word_at(random: Random, purpose: Array, place: Array) -> Array:

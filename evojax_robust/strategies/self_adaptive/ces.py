@@ -18,15 +18,15 @@ from jax import Array, lax
 from evojax_robust.core.basics import checks, memory
 from evojax_robust.core.basics.pytree import STATIC, choose, static
 from evojax_robust.core.numerics import ranking, samplers
-from evojax_robust.core.numerics.backends import anew, for_later, recalled
-from evojax_robust.core.numerics.kernels import elementwise, materialize, rows, take, take_layers
-from evojax_robust.core.numerics.random import Random, indices
+from evojax_robust.core.numerics.backends import anew, by_backend, for_later, recalled
+from evojax_robust.core.numerics.kernels import elementwise, materialize, rows, take
+from evojax_robust.core.numerics.random import Random, chosen_rows, indices
 from evojax_robust.core.spaces.space import Space
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.core.strategy.context import Context
 from evojax_robust.core.strategy.records import First, Members, Task, Traits, Update
 from evojax_robust.strategies.self_adaptive import rotation
-from evojax_robust.strategies.self_adaptive.stack import Operators, with_sums
+from evojax_robust.strategies.self_adaptive.stack import Operators, inherited
 from evojax_robust.strategies.self_adaptive.state import Brood, Drawn, Parents, SelfAdaptiveState
 from evojax_robust.strategies.self_adaptive.steps import MUTATIONS, StepRange, StepSettings, mutated
 from evojax_robust.strategies.self_adaptive.tournament import tournament
@@ -186,12 +186,7 @@ class SelfAdaptive(StepSettings, Strategy[SelfAdaptiveState]):
                 own, context, _of(child, self._drawn(own, context, anew(context.stream)))
             ),
         )
-        stack = survivors.active[None]
-        if slots > 1:
-            inactive = 1 + lax.broadcasted_iota(jnp.int32, words.shape, 0)
-            pool = self._mating_pool(parents)
-            rest = self._mutate_slots(context.space, pool.stack, survivors, inactive, words)
-            stack = jnp.concatenate([stack, rest])
+        stack = self._stacks(parents, context, child, survivors, words)
 
         # The first population is not a mutation of anything: it keeps the initial step sizes.
         x = rows(context.points, child)
@@ -204,6 +199,34 @@ class SelfAdaptive(StepSettings, Strategy[SelfAdaptiveState]):
             angles = choose(is_child, angles, jax.tree.map(lambda a: a[elder], parents.angles))
         own = own._replace(parents=Parents(x, rows(cost, chosen), stack, angles))
         return Update(own, anew(x)[0]) if self.selection == "comma" else own
+
+    def _stacks(
+        self, parents: Parents, context: Context, child: Array, brood: Brood, words: Array
+    ) -> Array:
+        """The whole stacks of the offspring `child`, given their `brood`."""
+        if (operators := self._operators()) is None:
+            return brood.active[None]
+        space, stream, pool = context.space, context.stream, self._mating_pool(parents)
+
+        def inactive_slots() -> Array:
+            slot = 1 + lax.broadcasted_iota(jnp.int32, words.shape, 0)
+            rest = self._mutate_slots(space, pool.stack, brood, slot, words)
+            return jnp.concatenate([brood.active[None], rest])
+
+        def all_slots() -> Array:  # each slot repeats draws of `_drawn`, so that none is stored
+            slots, count, width = parents.stack.shape
+            slot = lax.broadcasted_iota(jnp.int32, parents.stack.shape, 0)
+            each, shape = jnp.broadcast_to(child, (slots, count)), (self._brood_size, width)
+            _, own, moves = chosen_rows(stream, _ASK, each, context.points.shape, shape, shape)
+            place = jnp.maximum(indices(slots)[:, None] - 1, 0) * count + indices(count)[None]
+            (rest,) = chosen_rows(stream, _TELL, place, ((slots - 1) * count, width))
+            moved = brood._replace(moves=operators.draw(moves))
+            own = jnp.where(slot == 0, own, rest)
+            return self._mutate_slots(space, pool.stack, moved, slot, own)
+
+        if self._mixes_coordinates:
+            return inactive_slots()
+        return by_backend(cpu=inactive_slots, accelerator=all_slots)
 
     def members(self, own: SelfAdaptiveState, context: Context) -> Members:
         members = Members(own.parents.x, own.parents.cost)
@@ -262,7 +285,7 @@ class SelfAdaptive(StepSettings, Strategy[SelfAdaptiveState]):
             value, touches = _inherit(stack[0], brood.donor), jnp.float32(1)
         else:
             row, share, touches = operators.trace(jnp.broadcast_to(brood.moves, words.shape), slots)
-            value = share * take_layers(with_sums(stack), row, brood.donor)
+            value = share * inherited(stack, row, brood.donor)
         own = jnp.sqrt(touches) * elementwise(samplers.normal, words)
         if self.adaptation == "isotropic":  # eq. 2.9, with Schwefel's τ₀ = 1/√n
             change = own * dim**-0.5

@@ -8,19 +8,23 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from evojax_robust.core.numerics import samplers
 from evojax_robust.core.numerics.backends import by_backend
-from evojax_robust.core.numerics.kernels import elementwise, materialize
+from evojax_robust.core.numerics.kernels import elementwise, materialize, take
+from evojax_robust.core.numerics.random import indices
 
 MAX_INACTIVE = 255
+
+#: Up to so many slots, an accelerator reads them all instead of storing their sums.
+_FEW_SLOTS = 14
 
 
 class Trace(NamedTuple):
     """How one slot of an offspring's stack comes about."""
 
-    row: Array  # the row of the parent's `with_sums` that the moves bring into the slot
+    row: Array  # the row of the parent's `_with_sums` that the moves bring into the slot
     share: Array  # the factor on that value: 1, or a uniform draw for a log-uniform refill
     touches: Array  # how many operators touched the slot, each perturbing it once
 
@@ -62,7 +66,30 @@ class Operators(NamedTuple):
         return Trace(row, share, touches.astype(jnp.float32))
 
 
-def with_sums(stack: Array) -> Array:
+def inherited(stack: Array, row: Array, donor: Array) -> Array:
+    """`_with_sums(stack)[row, donor, column]`, for `row` [..., members, w].
+
+    `donor` is [members, 1], or [members, w] if it differs from column to column.
+    """
+    depth, parents, width = stack.shape
+
+    def from_a_table() -> Array:
+        cell = jnp.broadcast_to(donor * width + indices(width)[None], row.shape)
+        return take(_with_sums(stack), row * (parents * width) + cell)
+
+    def from_the_donor() -> Array:
+        # Each value fetches its donor's slots for itself, or XLA would store them.
+        at = stack.at[:, jnp.broadcast_to(donor[:, 0], row.shape[:-1])]
+        slots = list(at.get(mode="promise_in_bounds", wrap_negative_indices=False))
+        total = _log_sum(jnp.where(row == depth, slots[-1], slots[0]), *slots[1:-1])
+        return lax.select_n(jnp.minimum(row, depth), *slots, jnp.minimum(total, 0.0))
+
+    if depth > _FEW_SLOTS or donor.shape[1] > 1:
+        return from_a_table()
+    return by_backend(cpu=from_a_table, accelerator=from_the_donor)
+
+
+def _with_sums(stack: Array) -> Array:
     """Append to `stack` [1 + m, ...] the capped sum of eq. 3.5: without, then after, duplication.
 
     A duplication makes the active value inactive and drops the last one.
