@@ -86,6 +86,7 @@ def test_hdcga_observes_and_estimates_as_printed(x64):
         seen = np.r_[seen, np.c_[x, value, feasible][real]]
         state = strategy.tell(state, np.where(feasible, value, np.inf), feasible)
         if state.generation == 1 or not state.search.settled:
+            np.testing.assert_array_equal(state.search.pool.x, before.pool.x)
             continue
         children, parents = before.brood.x, before.pool.parents
         inverse = np.linalg.inv(np.cov(before.pool.x[parents].T))
