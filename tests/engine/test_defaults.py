@@ -301,7 +301,7 @@ def test_only_a_short_lone_trial_or_a_plain_one_is_compiled_in_a_hurry(monkeypat
     assert effort(generations=5000) == "SOME"
     assert effort(generations=10**5) == effort(trials=1) == effort(strategy=er.DE()) == "FULL"
     assert effort(looping, generations=10**4 + 1) == effort(looping, of="observe") == "FULL"
-    assert effort(looping) == effort(of="observe") == "NONE"
+    assert effort(looping) == effort(of="observe", target=0) == "NONE"
     assert effort(er.Problem(jnp.sum, inequality=jnp.sin)) == "FULL"
 
 

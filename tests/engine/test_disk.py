@@ -45,7 +45,7 @@ def short_run(monkeypatch=None, **options):
 @pytest.mark.parametrize(
     "options",
     [
-        "dict(x0=np.zeros(3), evaluations=900)",
+        "dict(x0=np.zeros(3), evaluations=900, target=-1)",
         "dict(x0=np.zeros(30), generations=9, strategy=er.CMAES(), jit=False)",  # calls LAPACK
     ],
 )
@@ -76,6 +76,23 @@ def test_a_program_from_jaxs_own_cache_is_not_kept_without_its_code(folder, tmp_
     assert kept == 5  # three programs, and the shapes of two
 
 
+@pytest.mark.slow
+def test_the_defaults_loop_is_kept_for_the_same_objective_with_any_numbers(
+    folder, compilations, monkeypatch
+):
+    def run(objective, **options):
+        monkeypatch.setattr(building, "JITTED", jit_cache.JitCache())
+        del compilations[:]
+        found = er.minimize(objective, np.zeros(2), evaluations=14, **options)
+        assert found.fun == pytest.approx(objective(found.x))
+        return "jit(advance)" in compilations
+
+    assert run(lambda x: ((x - 1.5) ** 2).sum())
+    assert not run(lambda x: ((x - 2.5) ** 2).sum())
+    assert run(lambda x: ((x - 2.5) ** 4).sum())
+    assert run(lambda x: ((x - 2.5) ** 2).sum(), maximize=True)
+
+
 def test_damaged_entries_are_replaced(folder, compilations, monkeypatch):
     expected, entries = short_run(), sorted(folder.iterdir(), key=os.path.getsize)
     del compilations[:]
@@ -97,7 +114,7 @@ def test_an_entry_that_jax_cannot_load_is_compiled(folder, monkeypatch):
     assert short_run(monkeypatch) == expected
 
 
-def test_no_code_of_the_users_is_kept(folder):
+def test_no_method_or_constraint_of_the_users_is_kept(folder):
     class Own(er.OnePlusOne):
         def converged(self, own, context):
             return False

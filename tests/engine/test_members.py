@@ -47,10 +47,18 @@ def test_a_member_is_traced_when_its_turn_comes_and_never_again(compilations, mo
     traced, call = [], methods.call
     monkeypatch.setattr(methods, "call", noted)
     assert run(1.5, evaluations=4000, target=1e-10) == ([f"QuasiNewton.{m}" for m in STEPS], 1)
-    assert run(1.5, evaluations=4000) == ([f"CMAES.{m}" for m in STEPS], 1)
-    run(2.5, evaluations=2345)
+    assert run(1.5, evaluations=4000, target=-1) == ([f"CMAES.{m}" for m in STEPS], 1)
+    run(2.5, evaluations=2345, target=-2)
     assert traced == compilations == []
     assert run(2.5, evaluations=6000, jit=False) == ([], 0)
+
+
+def test_the_compiled_loop_serves_another_budget_and_another_number(compilations):
+    for centre, budget in (1.5, 1000), (2.5, 2345):
+        del compilations[:]
+        found = er.minimize(lambda x: ((x - centre) ** 2).sum(), np.zeros(3), evaluations=budget)  # noqa: B023
+        np.testing.assert_allclose(found.x, centre)
+    assert compilations == []
 
 
 @pytest.mark.parametrize(
@@ -62,7 +70,7 @@ def test_a_member_is_traced_when_its_turn_comes_and_never_again(compilations, mo
 )
 def test_one_member_at_a_time_takes_the_course_of_the_whole_portfolio(options, monkeypatch):
     def run(**more):
-        return er.minimize(bumpy, generations=300, strategy=er.Auto(7), **options, **more)
+        return er.minimize(bumpy, generations=300, target=0, strategy=er.Auto(7), **options, **more)
 
     lean, recorded = run(), run(record=RECORDS, callback=lambda _: False)
     assert_same(recorded, lean)

@@ -88,6 +88,14 @@ class Traced:
     def __hash__(self) -> int:
         return hash(self._identity)
 
+    @property
+    def description(self) -> tuple[Any, ...] | None:
+        """Its program without its data, in terms that hold in any process; None if none do."""
+        is_opaque = self.calls_back or programs.has_operation(self._general.jaxpr, "custom_vmap")
+        if is_opaque or not self.is_concrete:
+            return None
+        return self._general.code_digest, jax.tree.structure(self.result)
+
     def keep_data(self) -> None:
         """Copy its data, which until now a change to the user's arrays would have reached."""
         self._general = self._general.with_data([on_device(array) for array in self.data])

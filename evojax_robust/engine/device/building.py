@@ -1,5 +1,6 @@
 """Getting one compiled program: from this process's memory, from the disk, or from XLA."""
 
+import dataclasses
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,7 +13,9 @@ from jax.experimental import serialize_executable
 from evojax_robust.core.basics import devices, memory
 from evojax_robust.core.numerics import backends
 from evojax_robust.engine.device import compilation, disk, jit_cache
+from evojax_robust.engine.device.compilation import Effort
 from evojax_robust.engine.device.jit_cache import JITTED
+from evojax_robust.engine.device.trial import LoopConfig
 
 #: A step that takes fewer seconds than this hit one of JAX's caches.
 CACHED = 0.02
@@ -44,7 +47,9 @@ def begin(
 ) -> Building:
     """Look for `compilation.jitted(function, *options)` of these arguments, or else trace it."""
     began, entry = time.monotonic(), JITTED.get(compilation.jitted, function, options, static, args)
-    name = _name(function, options, static, args) if may_be_on_disk else None
+    # A loop holds the objective, so it serves few runs. It is kept only for a first answer.
+    described = tuple(map(_described, static)) if options[-1] < Effort.FULL else static
+    name = _name(function, options, described, args) if may_be_on_disk else None
     if name in entry.stored:
         types, built = entry.stored[name]
         return Building(_shapes(types), lambda: built, False)
@@ -85,6 +90,12 @@ def shapes(function: Callable[..., Any], static: tuple[Any, ...], *args: Any) ->
 def _name(function: Any, options: Any, static: Any, args: Any) -> str | None:
     forms = backends.only.value, backends.briefly.value
     return disk.name((function.__module__, function.__name__, options, forms, static, _types(args)))
+
+
+def _described(static: Any) -> Any:
+    if not isinstance(static, LoopConfig) or (description := static.objective.description) is None:
+        return static
+    return dataclasses.replace(static, objective=description)  # type: ignore[arg-type]
 
 
 def _packed(program: jax.stages.Compiled) -> tuple[bytes, Any, Any]:

@@ -1,4 +1,4 @@
-"""The folder in which programs are kept for later processes, if they hold no code of the user's.
+"""The folder in which programs are kept for later processes.
 
 An entry is named by a hash of all that tracing and compiling depend on, so a process can find a
 program without tracing it. Entries are run as code, so only a private folder is used. Whatever goes

@@ -106,6 +106,13 @@ class Objective:
         """Itself, if records call its functions. Programs without it serve every problem."""
         return self if self.truths else None
 
+    @property
+    def description(self) -> tuple[Any, ...] | None:
+        """All that its compiled code depends on, for a name on disk; None if that cannot be said."""
+        if self.traced is None or self.truths or (code := self.traced.description) is None:
+            return None
+        return code, self.sign, self.stochastic, self.common_noise, self.spread
+
     def functions(self) -> dict[str, Recognised]:
         """The user's functions that compiled code calls, by name."""
         truths = dict(zip(self.truths, self.truth_functions, strict=True))

@@ -11,6 +11,9 @@ from evojax_robust.strategies.portfolio.auto import Chosen
 #: Up to so many generations, the host steps through a lone trial sooner than a loop is compiled.
 _MOST_STEPS = 10_000
 
+#: Beside so many operations of the objective, the host's share of a generation does not count.
+_HEAVY_GENERATION = 2e6
+
 #: With more coordinates, every member's state is checked against the memory before a run starts.
 _MOST_LEAN = 1000
 
@@ -37,7 +40,7 @@ def chosen(job: Job, settings: Settings, by_default: bool, is_unsaved: bool) -> 
     """That for `job`. `is_unsaved` says that this is a call of `minimize` without a checkpoint."""
     objective, given = job.problem.objective, job.problem.objective.problem
     is_lone = by_default and settings.trials is None and not (given.inequality or given.equality)
-    is_stepped = not settings.jit or (is_lone and _is_short(job, settings))
+    is_stepped = not settings.jit or (is_lone and _gains_from_steps(job, settings))
     is_vmapped = hardware.is_accelerator() and settings.jit
     has_records = tuple(settings.schedule) != records.ALWAYS  # those may read any member
     is_grouped = is_vmapped and not has_records and not settings.spread.devices
@@ -50,9 +53,17 @@ def chosen(job: Job, settings: Settings, by_default: bool, is_unsaved: bool) -> 
     return Mode(is_stepped, is_vmapped, is_by_member, is_lean, may_hurry)
 
 
-def _is_short(job: Job, settings: Settings) -> bool:
+def _gains_from_steps(job: Job, settings: Settings) -> bool:
+    """Whether a lone trial of the default on a compiled objective is better stepped.
+
+    A step takes three times as long as a generation in a compiled loop. That is repaid if a target
+    may end the run before most members are compiled, and it is not felt if the objective is slow.
+    """
     if hardware.is_accelerator() or len(hardware.devices()) > 1 or settings.spread.devices:
         return False
     if job.budget.is_open or not isinstance(job.strategy, Chosen):
         return False
-    return job.budget.expected_generations(sleep.rows(job.strategy)) <= _MOST_STEPS
+    objective, rows = job.problem.objective, sleep.rows(job.strategy)
+    is_slow = objective.has_loop or rows * objective.flops >= _HEAVY_GENERATION
+    is_short = job.budget.expected_generations(rows) <= _MOST_STEPS
+    return is_short and (is_slow or job.budget.target is not None)
