@@ -5,6 +5,7 @@ import re
 from typing import NamedTuple
 
 _KERNELS = {"fusion", "custom-call", "sort", "copy"}
+_STRIDE = '/(stride|pairs)/while"'
 _FACTORISING = re.compile(r"cusolver|cholesky|triangular|trsm|eigh|syev", re.IGNORECASE)
 
 
@@ -34,9 +35,10 @@ def count(text, rare=False):
     loop, body = _generation_loop(computations)
     steps = list(walk(computations, body, rare))
     kernels = [(step, moved) for step, moved in steps if step.opcode in _KERNELS]
+    generations = 2 if '/pairs/while"' in loop.attributes else 1
     return Count(
-        launches=len(kernels),
-        megabytes=sum(moved for _, moved in kernels) / 1e6,
+        launches=math.ceil(len(kernels) / generations),
+        megabytes=sum(moved for _, moved in kernels) / generations / 1e6,
         inner_loops=sum(step.opcode == "while" for step, _ in steps),
         branches=sum(step.opcode == "conditional" for step, _ in steps),
         host_branches=sum(_needs_host(computations, step) for step, _ in steps),
@@ -46,7 +48,7 @@ def count(text, rare=False):
 
 
 def listing(text, rare=False):
-    """A line for each launch, for profiling."""
+    """A line for each launch, for profiling. Some loops hold two generations."""
     computations = _parsed(text)
     return "\n".join(
         f"{moved / 1e6:8.2f} MB  {step.name} {_target(step)} {re.sub(r'{.*?}', '', step.shape)}"
@@ -109,7 +111,7 @@ def _generation_loop(computations):
         return [(step, *_called(step)) for step in computations[name] if step.opcode == "while"]
 
     outer = max(loops("ENTRY"), key=lambda loop: len(list(walk(computations, loop[1], rare=True))))
-    strides = [loop for loop in loops(outer[1]) if '/stride/while"' in loop[0].attributes]
+    strides = [loop for loop in loops(outer[1]) if re.search(_STRIDE, loop[0].attributes)]
     return strides[0] if strides else outer
 
 

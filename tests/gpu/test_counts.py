@@ -21,7 +21,7 @@ CEILINGS = {
     "CMAES": (30, 47),
     "SNES": (19, 8.7),
     "OpenES": (21, 25),
-    "RES": (22, 300),
+    "RES": (22, 250),
 }
 #: The ES, EP, DE, CMA and NES families.
 STRAIGHT = {
@@ -32,7 +32,7 @@ STRAIGHT = {
 ONE_OF_EACH_FAMILY = "REP", "LSHADE", "Restart", "DXNESCC", "PGPE", "HDCGA", "Auto"
 #: Compiled by the other tests, or made of the code of others.
 REPEATED = {*CEILINGS, "Restart", "SepCMAES", "Auto", "Portfolio"}
-REPEATED |= {"FES", "CEP", "FEP", "JADE", "SHADE"}
+REPEATED |= {"REP", "HDCGA", "FES", "CEP", "FEP", "JADE", "SHADE"}
 
 
 def count(program, rare=False):
@@ -62,7 +62,7 @@ def test_ceilings_of_ask_and_tell_and_of_what_the_engine_adds(name):
     assert bare.launches <= CEILINGS[name][0]
     assert bare.megabytes <= CEILINGS[name][1]
     assert engine.launches <= bare.launches + 3
-    assert bare.megabytes <= engine.megabytes <= 1.2 * bare.megabytes
+    assert 0.8 * bare.megabytes <= engine.megabytes <= 1.2 * bare.megabytes
     assert is_straight(engine)
     assert not engine.host_branches
 
@@ -81,6 +81,13 @@ def test_separable_cma_is_under_evosax():
     assert found.megabytes <= 13  # evosax: 13.7
     assert is_straight(found)
     assert not found.host_branches
+
+
+@pytest.mark.parametrize(("name", "megabytes"), [("RES", 200), ("REP", 350), ("HDCGA", 8600)])
+def test_ceilings_of_the_engines_traffic(name, megabytes):
+    found = in_engine(name)
+    assert found.megabytes <= megabytes
+    assert is_straight(found) or name not in STRAIGHT
 
 
 def test_ceiling_of_a_surrogate_that_fits_its_model():

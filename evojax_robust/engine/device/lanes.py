@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from evojax_robust.core.spaces.space import Space, Start
+from evojax_robust.core.strategy import driver
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.core.strategy.status import RUNNING
 from evojax_robust.engine.device import side_by_side, table, trial
@@ -86,7 +87,8 @@ def advance(
         each = functools.partial(jax.vmap(generation), own)
         records = functools.partial(jax.vmap(measure), own.strategy)
         if stride > 1:
-            return side_by_side.in_strides(stride, each, records, *rest)
+            in_pairs = stride % 2 == 0 and driver.traits(own.strategy).breeds
+            return side_by_side.in_strides(stride, in_pairs, each, records, *rest)
         return side_by_side.masked(lambda due, old: select(due, each(old), old), records, *rest)
 
     if config.block is None:

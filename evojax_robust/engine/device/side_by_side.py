@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from evojax_robust.core.basics.pytree import inlined
 from evojax_robust.core.numerics.backends import rarely
 from evojax_robust.core.strategy.status import RUNNING
 from evojax_robust.engine.device import table
@@ -71,12 +72,21 @@ class _Lanes(NamedTuple):
 
 
 def in_strides(
-    stride: int, generation: Generation, measure: Measure, trials: Trial, chunk: Chunk, blank: Table
+    stride: int,
+    in_pairs: bool,
+    generation: Generation,
+    measure: Measure,
+    trials: Trial,
+    chunk: Chunk,
+    blank: Table,
 ) -> tuple[Trial, Table]:
     """As `masked`, with an inner loop of known length, which a GPU runs without the host.
 
     Masking would read and write the whole state in every generation. So here a lane that stops is
     copied aside. It keeps running, and its further results are discarded.
+
+    XLA must copy survivors that are gathered from a loop's state back into it. If generations run
+    `in_pairs`, they pass between two buffers instead.
     """
     most, origins = _room(trials, chunk, blank, stride)
     begun, until = trials.state.generation, _within(most, trials, chunk)
@@ -105,7 +115,7 @@ def in_strides(
         latest = jax.tree.map(
             lambda a: jnp.zeros((stride, len(begun), *a.shape[1:]), a.dtype), blank
         )
-        after, latest = _repeated(stride, one, (before, latest))
+        after, latest = _repeated(stride, one, (before, latest), in_pairs)
 
         # Of the generations that share a column, only the last is written.
         made = before.moving.state.generation[None] + 1 + step[:, None]  # [stride, lanes]
@@ -135,9 +145,14 @@ def is_due(trials: Trial, until: Any) -> Array:
     return (trials.status == RUNNING) & (trials.state.generation < until)
 
 
-def _repeated(stride: int, step: Callable[[Array, T], T], carry: T) -> T:
-    with jax.named_scope("stride"):  # by this name benchmarks/gpu finds the loop
-        return lax.fori_loop(jnp.int32(0), jnp.int32(stride), step, carry)
+def _repeated(stride: int, step: Callable[[Array, T], T], carry: T, in_pairs: bool = False) -> T:
+    def pair(number: Array, carry: T) -> T:
+        return once(2 * number + 1, lax.optimization_barrier(once(2 * number, carry)))
+
+    once = inlined(step)
+    name, count, body = ("pairs", stride // 2, pair) if in_pairs else ("stride", stride, step)
+    with jax.named_scope(name):  # by these names benchmarks/gpu finds the loop
+        return lax.fori_loop(jnp.int32(0), jnp.int32(count), body, carry)
 
 
 def _within(most: Array, trials: Trial, chunk: Chunk) -> Array:

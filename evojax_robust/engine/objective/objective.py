@@ -108,7 +108,7 @@ class Objective:
 
     @property
     def description(self) -> tuple[Any, ...] | None:
-        """All that its compiled code depends on, for a name on disk; None if that cannot be said."""
+        """All that its compiled code depends on, for a name on disk; None if that is unknown."""
         if self.traced is None or self.truths or (code := self.traced.description) is None:
             return None
         return code, self.sign, self.stochastic, self.common_noise, self.spread
