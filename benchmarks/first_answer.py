@@ -4,9 +4,11 @@ All minimise Rosenbrock's function in 10 dimensions from 0. Imports are not time
 """
 
 import importlib
+import os
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 
 import numpy as np
@@ -14,10 +16,12 @@ from tables import show
 
 import evojax_robust as er
 
-ROUNDS, START = 7, np.zeros(10)
+ROUNDS, START = 5, np.zeros(10)
 
 #: By name, the options of `minimize`. pycma converges in about 6000 evaluations.
 CALLS = {
+    "`target=1e-8`": {"evaluations": 6000, "target": 1e-8},
+    "`target=1e-8`, `jit=False`": {"evaluations": 6000, "target": 1e-8, "jit": False},
     "6000 evaluations": {"evaluations": 6000},
     "6000 evaluations, `jit=False`": {"evaluations": 6000, "jit": False},
     "no options: 1000 generations": {},
@@ -45,10 +49,19 @@ def timed(function):
     return time.perf_counter() - began, result
 
 
-def in_a_new_process(name):
+def in_a_new_process(name, cache):
     """The seconds of the first call and of the second."""
-    printed = subprocess.run([sys.executable, __file__, name], capture_output=True, check=True)
+    variables = os.environ | {"EVOJAX_ROBUST_CACHE": cache}
+    command = [sys.executable, __file__, name]
+    printed = subprocess.run(command, env=variables, capture_output=True, check=True)
     return [float(number) for number in printed.stdout.split()]
+
+
+def one_round(name):
+    """The seconds with an empty cache and with a warm one, of a second call, and of pycma's."""
+    with tempfile.TemporaryDirectory() as cache:
+        (cold, second), (warm, _) = (in_a_new_process(name, cache) for _ in range(2))
+        return cold, warm, second, *in_a_new_process("pycma", cache)
 
 
 def ratios(ours, theirs):
@@ -57,17 +70,21 @@ def ratios(ours, theirs):
 
 
 def main():
-    rounds = [{name: in_a_new_process(name) for name in ["pycma", *CALLS]} for _ in range(ROUNDS)]
-    cells, theirs = {}, [seconds["pycma"][0] for seconds in rounds]
-    for name in rounds[0]:
-        first, second = zip(*(seconds[name] for seconds in rounds), strict=True)
-        cells[name, "first call, s"] = f"{statistics.median(first):.2f}"
-        cells[name, "ratio (range)"] = ratios(first, theirs)
-        cells[name, "second call, s"] = f"{statistics.median(second):.2f}"
+    rounds = [{name: one_round(name) for name in CALLS} for _ in range(ROUNDS)]
+    cells = {}
+    for name in CALLS:
+        cold, warm, second, theirs, their_second = zip(
+            *(each[name] for each in rounds), strict=True
+        )
+        cells[name, "empty cache"] = ratios(cold, theirs)
+        cells[name, "warm cache"] = ratios(warm, theirs)
+        cells[name, "second call"] = ratios(second, their_second)
     show(cells)
+    first = statistics.median(each[name][3] for each in rounds for name in CALLS)
+    print(f"\npycma's first call takes {first:.2f} s.")
 
     plain_cmaes(), pycma()
-    turns = [[np.divide(*timed(run)) for run in (plain_cmaes, pycma)] for _ in range(3 * ROUNDS)]
+    turns = [[np.divide(*timed(run)) for run in (plain_cmaes, pycma)] for _ in range(4 * ROUNDS)]
     ours, theirs = zip(*turns, strict=True)
     print(
         f"\nA generation of CMAES with jit=False takes {statistics.median(ours) * 1e6:.0f} µs, "

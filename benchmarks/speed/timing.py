@@ -22,6 +22,7 @@ def fresh(function, *args, cores=1):
     allowed = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
     os.environ["JAX_ENABLE_X64"] = "1"
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
+    os.environ["EVOJAX_ROBUST_CACHE"] = "off"
     if allowed:  # inherited, so that it binds the threads that libraries start as they are imported
         os.sched_setaffinity(0, sorted(allowed)[:cores])
     try:

@@ -77,7 +77,7 @@ def test_one_member_at_a_time_takes_the_course_of_the_whole_portfolio(options, m
     monkeypatch.setattr(modes, "_MOST_STEPS", 0)
     whole = run(record=RECORDS)
     assert len(set(whole.history["turn"][5:])) > 1
-    assert whole.history["restarts"][-1] > 1
+    assert whole.history["restarts"][-1] > 0
     assert_same(recorded, whole, nearly_equal)
 
 

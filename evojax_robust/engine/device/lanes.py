@@ -87,7 +87,8 @@ def advance(
         each = functools.partial(jax.vmap(generation), own)
         records = functools.partial(jax.vmap(measure), own.strategy)
         if stride > 1:
-            in_pairs = stride % 2 == 0 and driver.traits(own.strategy).breeds
+            traits = driver.traits(own.strategy)  # either shows that it keeps a population
+            in_pairs = stride % 2 == 0 and (traits.breeds or traits.warm_start)
             return side_by_side.in_strides(stride, in_pairs, each, records, *rest)
         return side_by_side.masked(lambda due, old: select(due, each(old), old), records, *rest)
 
