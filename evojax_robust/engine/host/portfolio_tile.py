@@ -25,17 +25,20 @@ class SteppedPortfolio(SteppedTile):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self._awake, self._runs = 0, dict[int, Any]()
+        self._awake, self._runs, self._prepared = 0, dict[int, Any](), set[int]()
         self._beginnings: dict[int, Callable[..., exchange.Changes]] = {}
 
     def _prepare_steps(self, prepare: Call, trials: Trial) -> None:
         # Only a target is likely to spare a member. Compiling one midway could overrun `seconds`.
-        group, woken = self.group, []
+        group = self.group
         may_wait = group.budget.target is not None and group.settings.seconds is None
         for number in range(1 if may_wait else sleep.members(self._parameters.strategy)):
-            woken.append(self._woken(trials, number))
-            prepare(*self._step_call(woken[-1], trials))
-        for number, packed in enumerate(woken):
+            self._prepare_member(prepare, number, self._woken(trials, number), trials)
+
+    def _prepare_member(self, prepare: Call, number: int, packed: Packed, trials: Trial) -> None:
+        if number not in self._prepared:
+            self._prepared.add(number)
+            prepare(*self._step_call(packed, trials))
             prepare(exchange.begin, (number, packed.packing), packed.arrays)
 
     def _packed(self, trials: Trial, strategy: Any = None) -> Packed:
@@ -56,6 +59,8 @@ class SteppedPortfolio(SteppedTile):
             return None
         if active != self._awake:
             told = self._packed(self._put_aside(told.trials))
+            with self._compiling() as prepare:
+                self._prepare_member(prepare, self._awake, told, self._trials)
         if not begins:
             return told
         if self._awake not in self._beginnings:

@@ -1,7 +1,8 @@
 """Lanes in flight on one device, and what the host knows of them."""
 
+import contextlib
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, NamedTuple
 
@@ -88,19 +89,11 @@ class Tile:
     def compile(self) -> None:
         """Compile the programs for tiles of this width, tracing them in the caller's thread."""
         group, config = self.group, self.group.config
-        pending: list[Future[Any] | None] = []
-
-        def prepare(function: Any, static: tuple[Any, ...], *args: Any) -> Any:
-            key = (self.device, self.width), function, static
-            shapes, future = group.programs.submit(pool, key, args)
-            pending.append(future)
-            return shapes
-
         # XLA compiles each program while Python traces the next from its output shapes. Shapes do
         # not name a device, so if there are several, the outputs are really computed instead.
         is_placed = self.device is not None or group.settings.spread.devices
-        outcome = self._call if is_placed else prepare
-        with jax.enable_x64(group.problem.x64), ThreadPoolExecutor(2, "compiling") as pool:
+        with jax.enable_x64(group.problem.x64), self._compiling() as prepare:
+            outcome = self._call if is_placed else prepare
             self._place_parameters()
             one, strategy = self._slots(np.arange(1)), self._parameters.strategy
             trials = self._start(np.arange(1), outcome)
@@ -112,10 +105,6 @@ class Tile:
             if group.reserved and group.settings.jit:
                 args = one, self._parameters.level, trials, x, verdict.final_repeats(group)
                 prepare(programs.judge, (config,), *args)
-            for future in filter(None, pending):
-                while not wait([future], CHUNK_SECONDS).done:  # or Ctrl-C would wait on Windows
-                    pass
-                future.result()
         self._parameters = None
 
     def begin(self) -> None:
@@ -172,6 +161,24 @@ class Tile:
         history = self._history.arrays(slots, generations) if len(slots) else {}
         known = {} if self._known is None else self._known.arrays()
         return slots, Suspended(self._trials, history, self._flagged, self._failure, known)
+
+    @contextlib.contextmanager
+    def _compiling(self) -> Iterator[Call]:
+        """Gives a `Call` that returns shapes. Its programs are compiled when the block ends."""
+        pending: list[Future[Any] | None] = []
+
+        def prepare(function: Any, static: tuple[Any, ...], *args: Any) -> Any:
+            key = (self.device, self.width), function, static
+            shapes, future = self.group.programs.submit(pool, key, args)
+            pending.append(future)
+            return shapes
+
+        with ThreadPoolExecutor(2, "compiling") as pool:
+            yield prepare
+            for future in filter(None, pending):
+                while not wait([future], CHUNK_SECONDS).done:  # or Ctrl-C would wait on Windows
+                    pass
+                future.result()
 
     def _prepare_loop(self, prepare: Call, trials: Trial) -> None:
         """Have the programs that run generations compiled, for trials of these shapes."""
