@@ -53,7 +53,7 @@ test-lowest: $(LOWEST)/.lowest
 		tests/engine/test_large_results.py tests/engine/test_released.py tests/strategies/test_gradient.py
 
 test-gpu: $(VENV)/.cuda
-	$(WITH_CUDA) $(BIN)/pytest -q -n auto --maxprocesses 8 -m gpu tests/gpu
+	$(WITH_CUDA) $(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadgroup -m gpu tests/gpu
 
 docs: $(VENV)/.docs
 	$(BIN)/zensical build --strict --clean

@@ -1,5 +1,6 @@
 """The default's members, compiled and run one at a time, against its whole portfolio."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ import evojax_robust as er
 from evojax_robust.core.strategy import methods
 from evojax_robust.engine.device import hardware
 from evojax_robust.engine.host.portfolio_tile import VmappedPortfolio
-from evojax_robust.engine.spec import modes
+from evojax_robust.engine.spec import modes, tiling
 
 pytestmark = pytest.mark.usefixtures("quick_engine")
 
@@ -97,8 +98,15 @@ def test_a_checkpoint_does_not_change_the_result_of_a_plain_objective(tmp_path):
 
 @pytest.mark.slow
 def test_lanes_that_are_grouped_by_member_follow_their_own_courses(monkeypatch, tmp_path):
+    def note(points):
+        seen.append(points.min())
+        return np.zeros_like(points[..., 0])
+
     def smooth(x):
-        return jnp.sum((x - 2) ** 2 - 3 * jnp.cos(4 * x))
+        zero = jax.pure_callback(
+            note, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="broadcast_all"
+        )
+        return zero + jnp.sum((x - 2) ** 2 - 3 * jnp.cos(4 * x))
 
     def run(**options):
         options = {"bounds": [(1, 5)] * 2, "generations": 120, "trials": 8} | options
@@ -108,13 +116,15 @@ def test_lanes_that_are_grouped_by_member_follow_their_own_courses(monkeypatch, 
         members.append(member[0])
         return member_call(tile, member, *rest)
 
-    members, member_call = [], VmappedPortfolio._member_call
+    seen, members, member_call = [], [], VmappedPortfolio._member_call
     whole = run(record=["turn"])
     assert any(len(set(turns)) > 1 for turns in whole.history["turn"].T)
     monkeypatch.setattr(hardware, "is_accelerator", lambda: True)
     monkeypatch.setattr(VmappedPortfolio, "_member_call", noted)
+    monkeypatch.setattr(tiling, "stride", lambda *_: 8)  # as if there were no callback
     grouped = run()
     assert set(members[4:]) == {-1, 0, 1, 2}
+    assert min(seen) >= 1
     assert_same(grouped, whole, nearly_equal)
     for stop in 1, 50:
         run(checkpoint=tmp_path, callback=lambda so_far, stop=stop: so_far.generations[0] >= stop)

@@ -36,8 +36,8 @@ def test_programs_of_passing_closures_are_freed_and_those_of_a_cycle_stay(
 
     def cycle():
         compilations.clear()
-        for centre in 0.31, 0.32, 0.33, 0.34:
-            er.minimize(lambda x, centre=centre: jnp.sum((x - centre) ** 2), **OPTIONS)
+        for power in 2.1, 2.2, 2.3, 2.4:  # an exponent is part of the program
+            er.minimize(lambda x, power=power: jnp.sum(abs(x) ** power), **OPTIONS)
         return compilations.count("jit(advance)")
 
     counts = [cycle() for _ in range(4)]

@@ -122,7 +122,8 @@ def test_levels_of_noise_share_their_compiled_code(compilations):
 @pytest.mark.skipif(not programs.maps()[1], reason="the system does not limit memory maps")
 @pytest.mark.slow
 def test_programs_are_let_go_before_the_memory_maps_run_out(monkeypatch):
-    problems = {str(k): lambda x, k=k: (x[0] - k) ** 2 for k in range(7)}
+    # Each has an exponent of its own, and so a program.
+    problems = {str(k): lambda x, k=k: abs(x[0] - k) ** (2 + k / 8) for k in range(7)}
     options = {"bounds": [(-9, 9)], "generations": 200, "trials": 2}
     monkeypatch.setattr(programs.Programs, "_left", np.inf)
     er.sweep(er.OnePlusOne(), lambda x: x[0], **options)

@@ -67,8 +67,9 @@ def test_ceilings_of_ask_and_tell_and_of_what_the_engine_adds(name):
     assert not engine.host_branches
 
 
-def test_cma_is_under_evosax_with_a_factorisation_in_every_third_generation():
-    usual, dearest = in_engine("CMAES"), in_engine("CMAES", rare=True)
+@pytest.mark.parametrize("name", ["CMAES"])  # tests of one name share a worker, and its programs
+def test_cma_is_under_evosax_with_a_factorisation_in_every_third_generation(name):
+    usual, dearest = in_engine(name), in_engine(name, rare=True)
     assert not dearest.factorisations
     assert dearest.launches <= 74  # 27 of them end a trial
     assert (2 * usual.launches + dearest.launches - 27) / 3 <= 35  # evosax: 39
@@ -90,8 +91,9 @@ def test_ceilings_of_the_engines_traffic(name, megabytes):
     assert is_straight(found) or name not in STRAIGHT
 
 
-def test_ceiling_of_a_surrogate_that_fits_its_model():
-    assert in_engine("Surrogate", small("float32"), rare=True).megabytes <= 27
+@pytest.mark.parametrize("name", ["Surrogate"])
+def test_ceiling_of_a_surrogate_that_fits_its_model(name):
+    assert in_engine(name, small("float32"), rare=True).megabytes <= 27
 
 
 @pytest.mark.parametrize(("member", "launches", "megabytes"), [(0, 50, 155), (1, 64, 615)])
@@ -103,8 +105,9 @@ def test_each_member_of_the_default_pays_only_for_itself(member, launches, megab
     assert not found.host_branches
 
 
-def test_restarts_add_at_most_half():
-    plain, restarted = in_engine("CMAES"), in_engine("Restart")
+@pytest.mark.parametrize("name", ["CMAES"])
+def test_restarts_add_at_most_half(name):
+    plain, restarted = in_engine(name), in_engine("Restart")
     assert restarted.launches <= 1.5 * plain.launches
     assert restarted.megabytes <= 1.5 * plain.megabytes
     assert is_straight(restarted)

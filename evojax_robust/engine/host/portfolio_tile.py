@@ -19,8 +19,8 @@ from evojax_robust.strategies.portfolio import sleep
 class SteppedPortfolio(SteppedTile):
     """Each member has two programs, which begin its runs and step them.
 
-    In a lean mode, a program holds no other member, and between chunks the trial holds
-    none. So a member costs nothing until its turn comes.
+    In a lean mode, a program holds no other member, and between chunks the trial holds none. So a
+    member costs nothing until its turn comes.
     """
 
     def __init__(self, *arguments: Any) -> None:

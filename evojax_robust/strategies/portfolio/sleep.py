@@ -34,8 +34,10 @@ T = TypeVar("T")
 class OneAwake(Portfolio):
     """A portfolio in which only the member with that `number` is asked and told.
 
-    If it `is_sure`, it is that member's turn, and the member has not been asked yet. If it
-    `is_held`, its caller discards the generation, but for the points of the population.
+    Attributes:
+        is_sure: It is known to be that member's turn, and the member has not been asked yet.
+        is_held: The caller will discard this generation. The points of the population then stay as
+            they are, which spares the caller a pass over them.
     """
 
     number: int = dataclasses.field(default=-1, kw_only=True, metadata=STATIC)
