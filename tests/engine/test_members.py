@@ -92,32 +92,34 @@ def test_a_checkpoint_does_not_change_the_result_of_a_plain_objective(tmp_path):
 
     lazy = run()
     assert {type(member).__name__ for member in lazy.strategy.strategies} >= {"Surrogate", "DE"}
-    run(checkpoint=tmp_path, callback=lambda so_far: so_far.generations > 100)
+    for stop in 1, 50, 100, 150, 200:
+        run(checkpoint=tmp_path, callback=lambda so_far, stop=stop: so_far.generations >= stop)
     assert_same(run(checkpoint=tmp_path), lazy)
 
 
 @pytest.mark.slow
 def test_lanes_that_are_grouped_by_member_follow_their_own_courses(monkeypatch, tmp_path):
     def note(points):
-        seen.append(points.min())
-        return np.zeros_like(points[..., 0])
+        seen.append(np.asarray(points).min())
+        return np.zeros(points.shape[:-1], np.float32)
 
-    def smooth(x):
+    def terraced(x):
         zero = jax.pure_callback(
-            note, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="broadcast_all"
+            note, jax.ShapeDtypeStruct((), np.float32), x, vmap_method="broadcast_all"
         )
-        return zero + jnp.sum((x - 2) ** 2 - 3 * jnp.cos(4 * x))
+        return zero + jnp.sum(jnp.floor(4 * x - 8) ** 2 / 16 - 3 * jnp.cos(jnp.floor(4 * x)))
 
     def run(**options):
-        options = {"bounds": [(1, 5)] * 2, "generations": 120, "trials": 8} | options
-        return er.minimize(smooth, strategy=er.Auto(8), **options)
+        options = {"bounds": [(1, 5)] * 2, "generations": 300, "trials": 8} | options
+        return er.minimize(terraced, strategy=er.Auto(8), **options)
 
     def noted(tile, member, *rest):
         members.append(member[0])
         return member_call(tile, member, *rest)
 
     seen, members, member_call = [], [], VmappedPortfolio._member_call
-    whole = run(record=["turn"])
+    whole = run(record=["turn", "population_size"])
+    assert np.nanmax(whole.history["population_size"]) > 8
     assert any(len(set(turns)) > 1 for turns in whole.history["turn"].T)
     monkeypatch.setattr(hardware, "is_accelerator", lambda: True)
     monkeypatch.setattr(VmappedPortfolio, "_member_call", noted)

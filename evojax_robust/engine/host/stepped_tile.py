@@ -45,8 +45,8 @@ class Packed(NamedTuple):
 class SteppedTile(Tile):
     """In each generation the objective is evaluated, and then one compiled call tells and asks.
 
-    That suits an objective in plain Python. It also suits some short runs of a compiled one, because
-    the strategy's program is then the same for every objective, and is compiled once and for all.
+    That suits an objective in plain Python. It also suits some short runs of a compiled one. The
+    strategy's program is then the same for every objective, and is compiled once and for all.
     """
 
     _error: BaseException | None = None
