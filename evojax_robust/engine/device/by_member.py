@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from evojax_robust.core.numerics import ranking
+from evojax_robust.core.strategy import driver
 from evojax_robust.core.strategy.status import RUNNING
 from evojax_robust.engine.device import lanes, side_by_side, trial
 from evojax_robust.engine.device.lanes import Parameters, Progress
@@ -75,8 +77,15 @@ def advance(
 
 
 def prepared(strategy: Any, trials: Trial) -> Trial:
-    """The trials as they are stored."""
-    return trials._replace(state=jax.vmap(sleep.prepared)(strategy, trials.state))
+    """The trials as they are stored.
+
+    A store checks the objective against the latest points and their fitness. A chunk does not keep
+    those points, so the population stands in for them.
+    """
+    state = jax.vmap(sleep.prepared)(strategy, trials.state)
+    members = jax.vmap(driver.members)(strategy, state)
+    fitness = ranking.to_fitness(members.cost)
+    return trials._replace(state=state.replace(asked=members.points), fitness=fitness)
 
 
 def _held(due: Array, new: Trial, old: Trial) -> Trial:
