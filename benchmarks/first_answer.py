@@ -76,8 +76,8 @@ def main():
         cold, warm, second, theirs, their_second = zip(
             *(each[name] for each in rounds), strict=True
         )
-        cells[name, "empty cache"] = ratios(cold, theirs)
-        cells[name, "warm cache"] = ratios(warm, theirs)
+        cells[name, "first call, empty cache"] = ratios(cold, theirs)
+        cells[name, "first call, warm cache"] = ratios(warm, theirs)
         cells[name, "second call"] = ratios(second, their_second)
     show(cells)
     first = statistics.median(each[name][3] for each in rounds for name in CALLS)

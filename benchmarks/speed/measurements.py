@@ -85,5 +85,5 @@ def _device_bytes(strategy, work):
     (group,) = Sweep({"": strategy}, {"": problem}, None, settings).groups
     next(dealing.tiles(Collector([group]), in_step=False)).compile()
     (program,) = (p for key, p in group.programs.kept.items() if lanes.advance in key)
-    held = program.memory_analysis()
+    held = program.function.memory_analysis()  # it is bound to the numbers in the objective
     return held.output_size_in_bytes + held.temp_size_in_bytes
