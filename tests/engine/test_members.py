@@ -131,3 +131,14 @@ def test_lanes_that_are_grouped_by_member_follow_their_own_courses(monkeypatch, 
     for stop in 1, 50:
         run(checkpoint=tmp_path, callback=lambda so_far, stop=stop: so_far.generations[0] >= stop)
     assert_same(run(checkpoint=tmp_path), grouped)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("jit", [True, False])
+def test_the_budget_holds_for_a_portfolio_that_was_chosen_for_a_larger_one(jit):
+    class Generous(er.Strategy):
+        def configure(self, task):
+            return er.Auto().configure(task.replace(evaluations=1000))
+
+    found = er.minimize(bumpy, np.ones(3), strategy=Generous(), evaluations=150, jit=jit)
+    assert (found.status, found.evaluations <= 150) == ("evaluations", True)

@@ -49,7 +49,7 @@ class Packing:
         trials, strategy, _ = jax.tree.unflatten(structure, range(len(leaves)))
         state, groups = trials.state, dict[Any, list[int]]()
         turn, resting = None, []
-        if sleep.members(strategy):
+        if isinstance(getattr(strategy, "strategy", None), sleep.OneAwake):
             turn, resting = sleep.turn(state), jax.tree.leaves(sleep.resting(strategy, state))
         read = jax.tree.leaves((state.asked, state.repeats, state.random, trials.status, turn))
         for place, leaf in enumerate(leaves):

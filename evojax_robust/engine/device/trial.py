@@ -16,7 +16,6 @@ from evojax_robust.core.strategy.state import State
 from evojax_robust.core.strategy.status import EVALUATIONS, GENERATIONS, RUNNING, TARGET
 from evojax_robust.engine.device import records
 from evojax_robust.engine.objective.objective import Objective, Observed
-from evojax_robust.strategies.portfolio import sleep
 
 #: Under noise, `target` is judged by about this many of the latest observations at least.
 _RECENT_OBSERVATIONS = 32
@@ -142,11 +141,9 @@ def judge(objective: Objective, repeats: Array, level: Any, trial: Trial, x: Arr
 
 
 def _status(strategy: Strategy[Any], limits: Limits, state: State[Any], reached: Array) -> Array:
-    status: Any = RUNNING
-    if not sleep.members(strategy):  # the default's portfolio cuts its last ask to the budget
-        # Asking ahead is free: the compiler drops all of it that `repeats` does not depend on.
-        next_cost = jnp.sum(driver.ask(strategy, state).repeats, dtype=state.evaluations.dtype)
-        status = jnp.where(next_cost > limits.evaluations - state.evaluations, EVALUATIONS, status)
+    # Asking ahead is free: the compiler drops all of it that `repeats` does not depend on.
+    next_cost = jnp.sum(driver.ask(strategy, state).repeats, dtype=state.evaluations.dtype)
+    status = jnp.where(next_cost > limits.evaluations - state.evaluations, EVALUATIONS, RUNNING)
     status = jnp.where(state.generation >= limits.generations, GENERATIONS, status)
     status = jnp.where(state.stopped, state.stop, status)
     return jnp.where(reached, TARGET, status).astype(jnp.int32)

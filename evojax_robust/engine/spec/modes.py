@@ -6,7 +6,7 @@ from evojax_robust.engine.device import hardware, records
 from evojax_robust.engine.spec.jobs import Job
 from evojax_robust.engine.spec.settings import Settings
 from evojax_robust.strategies.portfolio import sleep
-from evojax_robust.strategies.portfolio.auto import Chosen
+from evojax_robust.strategies.portfolio.auto import Auto, Chosen
 
 #: Up to so many generations, the host steps through a lone trial sooner than a loop is compiled.
 _MOST_STEPS = 10_000
@@ -44,7 +44,9 @@ def chosen(job: Job, settings: Settings, by_default: bool, is_unsaved: bool) -> 
     is_vmapped = hardware.is_accelerator() and settings.jit
     has_records = tuple(settings.schedule) != records.ALWAYS  # those may read any member
     is_grouped = is_vmapped and not has_records and not settings.spread.devices
-    is_by_member = sleep.members(job.strategy) > 0 and (is_stepped or is_grouped)
+    # One member cannot foresee another's ask, so the portfolio itself must know the budget.
+    has_members = type(job.described) is Auto and sleep.members(job.strategy) > 0
+    is_by_member = has_members and (is_stepped or is_grouped)
     is_small = job.problem.space.size <= _MOST_LEAN
     is_lean = is_by_member and is_stepped and is_unsaved and is_small and not has_records
     # Compiling is the larger cost of one short trial, and of many if Python evaluates. But less
