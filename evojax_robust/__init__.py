@@ -5,6 +5,7 @@ and `testing` list in `__all__`.
 """
 
 from evojax_robust import analysis, diagnostics, interop, problems, protocol, testing
+from evojax_robust.core.basics.each import Each
 from evojax_robust.core.basics.pytree import static
 from evojax_robust.core.spaces.bounds import Box
 from evojax_robust.core.spaces.space import Population
@@ -80,6 +81,7 @@ __all__ = [
     "Box",
     "Choice",
     "Constrained",
+    "Each",
     "Integer",
     "LowRankES",
     "OnePlusOne",

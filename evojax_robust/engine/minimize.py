@@ -161,7 +161,9 @@ def minimize(
         args=args,
         seconds=seconds,
     )
-    problem = TracedProblem.checked(as_problem(objective, x0, bounds), settings)
+    given = as_problem(objective, x0, bounds)
+    settings = settings.with_items([given])
+    problem = TracedProblem.checked(given, settings)
     by_default = strategy is None or isinstance(strategy, Auto)
     if by_default:
         defaults.require_no_chance_constraint(problem)
@@ -184,8 +186,7 @@ def _result(group: Group, keep_best: bool, pieces: list[TrialResults]) -> Result
     found = merge(pieces)._replace(cautions=())
     if keep_best:
         found = defaults.with_best_kept(found, group.problem.objective.sign)
-    if group.settings.trials is None:
-        found = jax.tree.map(lambda a: a[0] if a.ndim > 1 else a[0].item(), found)
+    found = jax.tree.map(functools.partial(_by_item_and_trial, group.settings, found.trials), found)
     layout, flagged = group.problem.space.layout, not np.isnan(found.feasibility).all()
     return Result(
         x=layout.solution(found.x),
@@ -199,3 +200,13 @@ def _result(group: Group, keep_best: bool, pieces: list[TrialResults]) -> Result
         population=Population(layout.solution(found.survivors), found.survivor_fitness),
         strategy=parts.mapped(parts.shown, group.jobs[0].fitted),
     )
+
+
+def _by_item_and_trial(settings: Settings, lanes: np.ndarray, values: np.ndarray) -> Any:
+    """`values` of these lanes, with the leading axes that the user has asked for."""
+    if settings.trials is None and settings.items is None:
+        return values[0] if values.ndim > 1 else values[0].item()
+    if settings.items is None:
+        return values
+    values = values.reshape(-1, settings.items, *values.shape[1:])
+    return values[0] if settings.trials is None else values.swapaxes(0, 1)

@@ -11,7 +11,7 @@ import numpy as np
 
 from evojax_robust.core.basics import checks
 from evojax_robust.core.numerics.kernels import dot
-from evojax_robust.core.spaces.space import prepare
+from evojax_robust.core.spaces.preparing import prepare
 from evojax_robust.core.spaces.variables import Integer, Real
 from evojax_robust.core.tracing.arguments import Bound
 from evojax_robust.problems.problem import Problem

@@ -14,7 +14,8 @@ from evojax_robust.core.basics import checks
 from evojax_robust.core.numerics.kernels import dot
 from evojax_robust.core.spaces.coding import is_space
 from evojax_robust.core.spaces.layout import Layout, PyTree
-from evojax_robust.core.spaces.space import Space, prepare
+from evojax_robust.core.spaces.preparing import prepare
+from evojax_robust.core.spaces.space import Space
 from evojax_robust.problems.problem import COMPANIONS, Levelled, Problem
 
 

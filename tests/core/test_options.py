@@ -13,7 +13,7 @@ import pytest
 
 import evojax_robust as er
 from evojax_robust.analysis.export import write_csv
-from evojax_robust.core.spaces.space import prepare
+from evojax_robust.core.spaces.preparing import prepare
 from evojax_robust.engine.spec.problems import TracedProblem
 from evojax_robust.engine.spec.settings import Settings
 

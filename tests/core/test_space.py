@@ -12,7 +12,7 @@ from scipy.optimize import Bounds
 
 import evojax_robust as er
 from evojax_robust.core.spaces.layout import Layout
-from evojax_robust.core.spaces.space import prepare
+from evojax_robust.core.spaces.preparing import prepare
 
 
 @jax.tree_util.register_dataclass

@@ -10,7 +10,7 @@ import pytest
 import scipy.stats
 
 import evojax_robust as er
-from evojax_robust.core.spaces.space import prepare
+from evojax_robust.core.spaces.preparing import prepare
 
 pytestmark = pytest.mark.usefixtures("quick_engine")
 

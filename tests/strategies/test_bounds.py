@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import evojax_robust as er
-from evojax_robust.core.spaces.space import prepare
+from evojax_robust.core.spaces.preparing import prepare
 from evojax_robust.engine.storage import states
 from evojax_robust.strategies.gaussian.folding import fold, margins, unfold
 

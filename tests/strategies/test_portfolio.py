@@ -5,7 +5,7 @@ import pytest
 
 import evojax_robust as er
 from evojax_robust.core.numerics.random import Random
-from evojax_robust.core.spaces.space import prepare
+from evojax_robust.core.spaces.preparing import prepare
 from evojax_robust.strategies.portfolio import runs
 from evojax_robust.strategies.portfolio.turns import Kind
 

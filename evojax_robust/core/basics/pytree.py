@@ -1,11 +1,13 @@
 """Frozen dataclasses that are JAX pytrees."""
 
+import collections
 import dataclasses
 from collections.abc import Iterator, MappingView, Set
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import get_opaque_trace_state
 
 T = TypeVar("T")
 
@@ -93,8 +95,25 @@ def is_iterable_leaf(node: Any) -> bool:
     return isinstance(node, Iterator | MappingView | Set | range)
 
 
+def is_whole(node: Any) -> bool:
+    """An `is_leaf` for `args`. JAX cannot flatten a dict whose keys cannot be sorted."""
+    if type(node) in (dict, collections.defaultdict):
+        try:
+            sorted(node)
+        except TypeError:
+            return True
+    return is_iterable_leaf(node)
+
+
 def is_traced(tree: Any) -> bool:
     """Whether any leaf's value is unknown because a JAX transformation is tracing it."""
     if isinstance(tree, float):
         return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_tracing() -> bool:
+    """Whether the caller is inside `jit`, `vmap`, `scan` or another transformation of JAX's."""
+    with jax.core.eval_context():
+        outside = get_opaque_trace_state()
+    return get_opaque_trace_state() != outside

@@ -15,6 +15,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from evojax_robust.core.basics import memory, ordered
+from evojax_robust.core.basics.each import Item
 from evojax_robust.core.basics.pytree import STATIC, is_traced, pytree_dataclass
 from evojax_robust.core.spaces import models
 from evojax_robust.core.spaces.variables import Variable
@@ -39,6 +40,8 @@ class Layout:
 
     Floating-point leaves are searched. If there is a floating-point array, integer leaves stay
     constant. Otherwise they are searched too, as reals that were written without a decimal point.
+
+    Every function of the user's is called with the layout, so it also carries their item's data.
     """
 
     treedef: Any = dataclasses.field(metadata=STATIC)
@@ -48,6 +51,7 @@ class Layout:
     objects: tuple[tuple[int, Any], ...] = dataclasses.field(metadata=STATIC)  # by position
     scalars: frozenset[int] = dataclasses.field(metadata=STATIC)  # given as numbers, not arrays
     arrays: dict[int, Array]  # the arrays that are not searched, by position
+    item: Item | None = dataclasses.field(default=None, kw_only=True)  # in a run with `Each`
 
     @classmethod
     def of(cls, solution: PyTree, dtype: DTypeLike | None = None) -> Self:
@@ -208,8 +212,8 @@ class Layout:
         xp: Any = np if isinstance(flat, np.ndarray) else jnp
         parts, start = [], 0
         for _, shape, dtype in self.searched:
-            exact = flat[start : start + math.prod(shape)]
-            start += exact.size
+            exact = flat[..., start : start + math.prod(shape)]
+            start += exact.shape[-1]
             with np.errstate(over="ignore", invalid="ignore"):
                 near = exact.astype(dtype)
                 if towards is not None:
@@ -217,7 +221,7 @@ class Layout:
                     short = back < exact if towards > 0 else back > exact
                     near = xp.where(short, xp.nextafter(near, xp.asarray(towards, dtype)), near)
             parts.append(near.astype(self.dtype))
-        return xp.concatenate(parts)
+        return xp.concatenate(parts, axis=-1)
 
     @property
     def key_paths(self) -> list[Any]:

@@ -18,6 +18,7 @@ import jax
 import numpy as np
 
 from evojax_robust.core.basics import checks, memory
+from evojax_robust.core.basics.each import Each
 from evojax_robust.core.basics.pytree import is_traced
 from evojax_robust.core.spaces.objects import are_equal, contains, duplicates, kind_of
 
@@ -333,6 +334,11 @@ def _inwards(end: np.ndarray, dtype: np.dtype, towards: float) -> np.ndarray:
 def _side(kind: str, name: str, value: Any, missing: float) -> np.ndarray:
     if is_traced(value):
         raise TypeError(f"The {name} of {kind} cannot be traced: pass a number, or use Box.")
+    if isinstance(value, Each):
+        raise TypeError(
+            f"The {name} of {kind} cannot differ between items. Only that of a plain pair can, as "
+            "in {'rate': (0, er.Each(highest))}."
+        )
     value = missing if value is None else value
     memory.require_coordinates(getattr(value, "size", 1))
     checks.values(f"The {name} of {kind}", value, lambda v: ~np.isnan(v), "a number or None")

@@ -20,7 +20,7 @@ from evojax_robust.core.numerics import ranking
 from evojax_robust.core.numerics.random import Random
 from evojax_robust.core.spaces.coding import CodedLayout
 from evojax_robust.core.spaces.layout import PyTree
-from evojax_robust.core.spaces.space import prepare
+from evojax_robust.core.spaces.preparing import prepare
 from evojax_robust.core.strategy import ask_and_tell, driver, methods, overrides
 from evojax_robust.core.strategy.context import Context
 from evojax_robust.core.strategy.parts import Part

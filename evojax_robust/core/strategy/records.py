@@ -46,6 +46,8 @@ class Task:
     penalised: bool = False
     doublings: int | None = None
     _is_legacy: bool = False  # whether the run resumes a store that was begun in format 1 or 2
+    _is_one_of_many: bool = False  # whether it is for an item, or inside a user's JAX program
+    _may_end: bool = False  # whether the user has set neither a budget nor a target
 
     def replace(self, **changes: Any) -> Self:
         """A copy with other values in the named fields."""

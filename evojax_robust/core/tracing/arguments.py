@@ -1,6 +1,5 @@
 """The user's `args`, which follow the solution in calls of the objective and the constraints."""
 
-import collections
 import dataclasses
 import functools
 import inspect
@@ -12,8 +11,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from evojax_robust.core.basics import devices, memory, ordered
-from evojax_robust.core.basics.pytree import is_iterable_leaf
+from evojax_robust.core.basics import devices, each, memory, ordered
+from evojax_robust.core.basics.pytree import is_whole
 
 #: More plain numbers than this, as in a long list, would make too many arguments for a program.
 _MOST_NUMBERS = 100
@@ -36,6 +35,18 @@ class Arguments:
     def __init__(self, given: Any = ()) -> None:
         self.given = given if isinstance(given, tuple) else (given,)
         self._placed: dict[int, Array] = {}
+
+    def for_items(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """`function` of a layout and more, with the data of the layout's item for every `Each`."""
+        if not each.found_in(self.given):
+            return function
+
+        def for_item(layout: Any, *rest: Any) -> Any:
+            item = layout.item
+            own = each.filled(rest, item.args) if item.args else each.at(rest, int(item.number))
+            return function(layout, *own)
+
+        return for_item
 
     def are_taken_by(self, function: Callable[..., Any]) -> bool:
         """Whether there are any, and `function` can take them after a solution.
@@ -98,16 +109,6 @@ def can_take(function: Callable[..., Any], count: int, follow: bool = False) -> 
     except (TypeError, ValueError) as error:
         return isinstance(error, ValueError)  # it has no signature
     return True
-
-
-def is_whole(node: Any) -> bool:
-    """An `is_leaf` for `args`. JAX cannot flatten a dict whose keys cannot be sorted."""
-    if type(node) in (dict, collections.defaultdict):
-        try:
-            sorted(node)
-        except TypeError:
-            return True
-    return is_iterable_leaf(node)
 
 
 def on_device(value: Any) -> Array:

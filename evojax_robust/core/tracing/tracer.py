@@ -14,11 +14,11 @@ import numpy as np
 
 from evojax_robust.core.basics import precision
 from evojax_robust.core.basics.devices import on_host
-from evojax_robust.core.basics.pytree import is_traced, is_tracing_failure
+from evojax_robust.core.basics.pytree import is_traced, is_tracing_failure, is_whole
 from evojax_robust.core.spaces.layout import Layout
 from evojax_robust.core.spaces.space import Space
 from evojax_robust.core.tracing import closures, conversions, options, plain_call
-from evojax_robust.core.tracing.arguments import NO_ARGUMENTS, Arguments, Bound, Split, is_whole
+from evojax_robust.core.tracing.arguments import NO_ARGUMENTS, Arguments, Bound, Split
 from evojax_robust.core.tracing.host_function import HostFunction
 from evojax_robust.core.tracing.recent import Recent
 from evojax_robust.core.tracing.traced import Example, Traced
@@ -90,7 +90,8 @@ class FunctionTracer:
         Args:
             subject: What messages call it.
             plain: Whether `function` also takes NumPy arrays, and should return the same for them.
-            takes_args: Whether it takes the user's `args`, after the arguments of an example.
+            takes_args: Whether it takes the user's `args`, after the arguments of an example. The
+                first of those is then a layout.
 
         Raises:
             UntraceableError: If JAX cannot trace it, or not faithfully.
@@ -100,6 +101,7 @@ class FunctionTracer:
             return known
         conversions.forget_stale(source)
         *earlier, last = self.arguments.splits() if takes_args else [NO_ARGUMENTS]
+        function = self.arguments.for_items(function) if takes_args else function
         check = functools.partial(self._checked, subject, source, function, examples, plain, known)
         for split in earlier:
             with contextlib.suppress(Exception):  # a fault of its own is raised by the last too
@@ -181,8 +183,9 @@ class FunctionTracer:
             with contextlib.suppress(UntraceableError):
                 return self.traced(subject, source, function, examples, takes_args=takes_args)
         conversions.forget_stale(source)
-        own = Bound(function, self.arguments.given) if takes_args else function
-        known = HostFunction((key, takes_args and self.arguments), own, examples)
+        if takes_args:
+            function = Bound(self.arguments.for_items(function), self.arguments.given)
+        known = HostFunction((key, takes_args and self.arguments), function, examples)
         self.remembered.put(key, known)
         return known
 

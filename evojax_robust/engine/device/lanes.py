@@ -30,7 +30,7 @@ from evojax_robust.engine.device.slots import (
     with_lane,
 )
 from evojax_robust.engine.device.table import Chunk, Table
-from evojax_robust.engine.device.trial import Limits, LoopConfig, Recommendation, Trial
+from evojax_robust.engine.device.trial import ItemStart, Limits, LoopConfig, Recommendation, Trial
 from evojax_robust.engine.objective.objective import Observed
 
 
@@ -57,10 +57,15 @@ def start(
     limits: Limits,
     space: Space,
     given: Start,
+    items: ItemStart | None,
 ) -> Trial:
     """Trials before their first generation."""
-    one = functools.partial(trial.start, limits=limits, space=space, given=given)
-    return each(block, one, slots, strategy, keys)
+
+    def one(strategy: Strategy[Any], key: Array, item: ItemStart | None) -> Trial:
+        own = (space, given) if item is None else item.applied(space, given)
+        return trial.start(strategy, key, limits, *own)
+
+    return each(block, one, slots, strategy, keys, items)
 
 
 def advance(

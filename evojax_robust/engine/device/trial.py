@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from evojax_robust.core.basics.each import Item
 from evojax_robust.core.numerics.random import Random
 from evojax_robust.core.spaces.space import Space, Start
 from evojax_robust.core.strategy import driver, lazy
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.core.strategy.context import Context
 from evojax_robust.core.strategy.state import State
-from evojax_robust.core.strategy.status import EVALUATIONS, GENERATIONS, RUNNING, TARGET
+from evojax_robust.core.strategy.status import ALL_NAN, EVALUATIONS, GENERATIONS, RUNNING, TARGET
 from evojax_robust.engine.device import records
 from evojax_robust.engine.objective.objective import Objective, Observed
 
@@ -36,6 +37,21 @@ class Limits(NamedTuple):
     generations: Array
     evaluations: Array
     target: Array  # as a cost; NaN, which nothing reaches, for none
+
+
+class ItemStart(NamedTuple):
+    """What the search of one item starts with, beside what all items share."""
+
+    item: Item
+    sides: tuple[Any, ...] | None  # the four arrays of its `Space`, if it has its own x0 or bounds
+    given: Start | None
+
+    def applied(self, space: Space, given: Any) -> tuple[Space, Start]:
+        """The item's own space and start."""
+        layout = dataclasses.replace(space.layout, item=self.item)
+        if self.sides is None:
+            return dataclasses.replace(space, layout=layout), given
+        return Space(layout, *self.sides, space.bounded, space.lattice), self.given  # type: ignore[call-arg,return-value]
 
 
 class Recommendation(NamedTuple):
@@ -70,6 +86,8 @@ def start(strategy: Strategy[Any], key: Array, limits: Limits, space: Space, giv
     random = Random(key, jnp.zeros((), jnp.uint32))
     state = driver.start(strategy, Context(space, random, given.points, given.cost))
     status = _status(strategy, limits, state, jnp.zeros((), bool))
+    if (item := space.layout.item) is not None and item.can_start is not None:
+        status = jnp.where(item.can_start, status, ALL_NAN)
     fitness = jnp.zeros(len(state.asked), space.layout.dtype)
     return Trial(state, fitness, jnp.zeros(2, jnp.float32), status)
 
@@ -96,13 +114,14 @@ def tell(
     noisy: bool, limits: Limits, strategy: Strategy[Any], trial: Trial, observed: Observed
 ) -> Trial:
     """The second half, which decides whether the trial goes on."""
-    real, recent = trial.state.repeats > 0, trial.recent
+    real, recent, item = trial.state.repeats > 0, trial.recent, trial.state.space.layout.item
+    target = limits.target if item is None or item.target is None else item.target
     fitness = jnp.where(real, observed.fitness, jnp.nan)
     told = jax.tree.map(lambda a: a.astype(trial.fitness.dtype), (fitness, observed.feasible))
     state = driver.tell(strategy, trial.state, *told)
     if noisy:  # the median observation, not the luckiest
         admitted, share = driver.admits(strategy, trial.state, None), observed.feasible
-        hits = (fitness <= limits.target) & (True if admitted is None else admitted)
+        hits = (fitness <= target) & (True if admitted is None else admitted)
         share = jnp.where(real, 1 if share is None else share, 0).astype(jnp.float32)
         sums = jnp.stack([jnp.sum(share, where=hits), jnp.sum(share)])
         rows = jnp.sum(real).astype(jnp.float32)
@@ -111,7 +130,7 @@ def tell(
         if (required := driver.traits(strategy).min_feasibility) is not None:
             reached &= recent[1] >= jnp.minimum(jnp.asarray(required).astype(jnp.float32), 0.999)
     else:
-        reached = state.best_fitness <= limits.target
+        reached = state.best_fitness <= target
     return Trial(state, fitness, recent, _status(strategy, limits, state, reached))
 
 

@@ -46,7 +46,8 @@ class History:
 
     def collected(self, slots: np.ndarray, generations: np.ndarray) -> dict[str, np.ndarray]:
         """The records [lane, generation, ...] of lanes that have run so far, in the user's sign."""
-        last, result = table.column(generations, self._thin), {}
+        self._make_room(1)
+        last, result = table.column(np.maximum(generations, 1), self._thin), {}
         beyond = np.arange(last.max() + 1) > last[:, None]
         for name, when in self._group.schedule.items():
             record, held = records.named(name), self._values[name]
@@ -57,6 +58,7 @@ class History:
                 values = held[slots, : beyond.shape[1]]
                 ending = held[slots, last].repeat(beyond.sum(axis=1), 0) if record.held else np.nan
                 values[beyond] = ending
+                values[generations == 0] = np.nan if values.dtype.kind == "f" else 0
             if record.is_fitness:
                 values *= self._group.problem.objective.sign
             result[name] = values.astype(np.int64, copy=False) if name == "evaluations" else values

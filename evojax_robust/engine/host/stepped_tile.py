@@ -52,6 +52,11 @@ class SteppedTile(Tile):
     _error: BaseException | None = None
     _objective: Any = None  # `exchange.observe`, compiled
 
+    @functools.cached_property
+    def _plain_objective(self) -> Objective:
+        item = int(self.lanes.trials[0]) % (self.group.settings.items or 1)
+        return self.group.problem.objective.for_item(item)
+
     def _prepare_loop(self, prepare: Call, trials: Trial) -> None:
         if self.group.settings.jit:
             state = trials.state
@@ -141,7 +146,9 @@ class SteppedTile(Tile):
                 self._objective = functools.partial(self._program(*call), *call[2:4])
             return self._objective(points, asked.arrays[places.repeats], random)
         points, repeats = np.asarray(points)[0], asked.read(places.repeats)
-        observe = functools.partial(self._observe, objective, random=random and _only(random))
+        observe = functools.partial(
+            self._observe, self._plain_objective, random=random and _only(random)
+        )
         told = np.zeros((3, len(points)), points.dtype)
         if self._known is None:
             told[:2] = observe(points, repeats)
@@ -155,7 +162,7 @@ class SteppedTile(Tile):
             return super()._judge(slots, x)
         repeats, random = verdict.final_repeats(self.group), _only(self._trials.state.random)
         points = np.broadcast_to(x, (len(repeats), x.shape[1]))
-        objective = self.group.problem.objective.independent()
+        objective = self._plain_objective.independent()
         return Observed(
             *(a[None] for a in self._observe(objective, points, repeats, random.advance()))
         )

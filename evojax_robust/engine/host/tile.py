@@ -124,6 +124,7 @@ class Tile:
                 self._history.restore(history)
                 if known and self._known is not None:
                     self._known.restore(known)
+            if self._resumption is not None or group.problem.items:  # an item may not start at all
                 self._note(programs.progress(trials))
         self._trials = trials
 
@@ -198,11 +199,15 @@ class Tile:
 
     def _start(self, slots: np.ndarray, call: Call | None = None) -> Trial:
         group, problem = self.group, self.group.problem
-        keys = seeds.keys(group.settings.seed, np.resize(self.lanes.trials, self.width))
+        trial, item = np.divmod(np.resize(self.lanes.trials, self.width), group.settings.items or 1)
+        keys, items = (
+            seeds.keys(group.settings.seed, trial),
+            problem.items and problem.items.read(item),
+        )
         placed = keys if self.device is None else jax.device_put(keys, self.device)
         args = self._parameters.strategy, placed, group.limits, problem.space, problem.given
         call = call or self._call
-        trials = call(programs.start, (group.config.block,), self._slots(slots), *args)
+        trials = call(programs.start, (group.config.block,), self._slots(slots), *args, items)
         return group.settings.spread.everywhere(trials)
 
     def _run(self, due: np.ndarray, generations: int, until: int | None) -> tuple[Progress, Any]:

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from evojax_robust.core.basics import each
+from evojax_robust.core.numerics import sines
 from evojax_robust.core.numerics.random import OBSERVATIONS, Random, as_key
 from evojax_robust.core.spaces.layout import Layout
 from evojax_robust.core.strategy.lazy import Rows
@@ -49,6 +51,7 @@ class Objective:
     spread: Spread
     flops: float  # XLA's estimate for one evaluation
     flagged: bool  # whether it is known to return (value, feasible); outside JAX it never is
+    has_own_sines: bool = False  # whether those of `sines.py` replace XLA's
 
     @classmethod
     def checked(
@@ -111,7 +114,7 @@ class Objective:
         """All that its compiled code depends on, for a name on disk; None if that is unknown."""
         if self.traced is None or self.truths or (code := self.traced.description) is None:
             return None
-        return code, self.sign, self.stochastic, self.common_noise, self.spread
+        return code, self.sign, self.stochastic, self.common_noise, self.spread, self.has_own_sines
 
     def functions(self) -> dict[str, Recognised]:
         """The user's functions that compiled code calls, by name."""
@@ -135,7 +138,8 @@ class Objective:
         def one(shared: Any, row: Any, key: Array | None) -> tuple[Array, Array | None]:
             traced = self.traced
             assert traced is not None
-            value, flag = members.call(lambda x: traced(shared[0], x, key, shared[1]), row)
+            call = functools.partial(sines.vectorised, traced) if self.has_own_sines else traced
+            value, flag = members.call(lambda x: call(shared[0], x, key, shared[1]), row)
             return self.sign * value.astype(layout.dtype), flag
 
         def add(repeat: Array, sums: tuple[Array, Any]) -> tuple[Array, Any]:
@@ -161,6 +165,13 @@ class Objective:
     def independent(self) -> Self:
         """The same, with a key of its own for every observation."""
         return dataclasses.replace(self, common_noise=False)
+
+    def for_item(self, item: int) -> Self:
+        """A plain objective with that item's part of every `Each` in its arguments."""
+        if not isinstance(fn := self.problem.fn, Bound):
+            return self
+        problem = dataclasses.replace(self.problem, fn=Bound(fn.function, each.at(fn.args, item)))
+        return dataclasses.replace(self, problem=problem)
 
     def keys(self, random: Random, repeat: Array | int, size: int) -> Array:
         """The data [size, 2] of the keys for one repeat of each row."""

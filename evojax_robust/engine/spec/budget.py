@@ -2,12 +2,14 @@
 
 import dataclasses
 import math
-from typing import Self
+from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from evojax_robust.core.basics import checks
+from evojax_robust.core.basics import checks, each
+from evojax_robust.core.basics.pytree import is_traced
 from evojax_robust.engine.device.trial import Limits
 
 DEFAULT_GENERATIONS = 1000
@@ -28,27 +30,25 @@ class Budget:
 
     generations: int | None
     evaluations: int | None
-    target: float | None
+    target: Any  # None, a number or a `Table` of them; in a traced call it may be traced
+    is_default: bool = False  # whether the user has set no limit
 
     @classmethod
     def checked(
         cls,
         generations: int | None,
         evaluations: int | None,
-        target: float | None,
+        target: Any,
         is_timed: bool = False,
     ) -> Self:
         """Validate the user's arguments and apply the default, unless the run `is_timed`."""
-        if generations is None and evaluations is None and not is_timed:
+        if is_default := generations is None and evaluations is None and not is_timed:
             generations = DEFAULT_GENERATIONS
-        if target is not None:
-            checks.values("target", target, lambda v: ~np.isnan(v), "a number")
-            if np.ndim(target):
-                raise ValueError(f"target must be one number, got {target!r}.")
         return cls(
             None if generations is None else checks.count("generations", generations),
             None if evaluations is None else checks.count("evaluations", evaluations),
-            None if target is None else float(target),
+            None if target is None else _checked_target(target),
+            is_default,
         )
 
     @property
@@ -76,13 +76,33 @@ class Budget:
             if (getattr(self, name) or 0) > most:
                 fix = "lower it, or pass dtype='float64'" if counter == np.int32 else "lower it"
                 raise ValueError(f"{name} above {most:,} cannot be counted in {counter}: {fix}.")
-        exact = math.nan if self.target is None else sign * self.target
-        with np.errstate(over="ignore"):
-            target = dtype.type(exact)
-        if float(target) > exact:
-            target = np.nextafter(target, dtype.type(-np.inf))
+        is_shared = self.target is not None and not isinstance(self.target, each.Each)
+        target = as_cost(self.target if is_shared else math.nan, dtype, sign)
         counts = (
             self.generations or (_MOST_GENERATIONS if self.is_open else most),
             (self.evaluations or most) - reserved,
         )
         return jax.device_put(Limits(*(counter.type(c) for c in counts), target))  # type: ignore[call-arg]
+
+
+def as_cost(target: Any, dtype: np.dtype, sign: float) -> Any:
+    """Targets as costs in `dtype`, rounded so that none is reached too soon."""
+    xp = jnp if is_traced(target) else np
+    exact = sign * xp.asarray(target, float)
+    with np.errstate(over="ignore"):
+        near = xp.asarray(exact).astype(dtype)
+        return xp.where(near.astype(float) > exact, xp.nextafter(near, dtype.type(-np.inf)), near)
+
+
+def _checked_target(target: Any) -> Any:
+    if isinstance(target, each.Each):
+        table = each.checked("target", target)
+        if len(getattr(table.values, "shape", ())) != 1 or table.values.dtype.kind not in "iuf":
+            raise ValueError(f"Each of target must hold one number for each item, got {target!r}.")
+        return table
+    checks.values("target", target, lambda v: ~np.isnan(v), "a number")
+    if np.ndim(target):
+        raise ValueError(
+            f"target must be one number, got {target!r:.80}. For one per item, pass er.Each of it."
+        )
+    return target if is_traced(target) else float(target)

@@ -37,7 +37,10 @@ _FLOPS_A_SECOND = 1e8
 
 
 class Lanes(NamedTuple):
-    """Some lanes, by the numbers of their jobs and trials."""
+    """Some lanes, by the numbers of their jobs and their own numbers in those.
+
+    Without `Each` a lane's number is that of its trial. `Settings.lanes` has the general rule.
+    """
 
     jobs: np.ndarray
     trials: np.ndarray
@@ -72,7 +75,7 @@ class Group:
         self.jobs, self.numbers, self.settings = jobs, np.array(numbers), settings
         job = jobs[0]
         self.problem, self.budget = problem, budget = job.problem, job.budget
-        objective, objective_data = data.taken_from(problem.objective)
+        objective, objective_data = data.taken_from(job.objective)
         bare, strategy_data = data.taken_from(job.strategy)
         own, layout = data.Data(objective_data, strategy_data), problem.space.layout
         self.mode = mode = modes.chosen(job, settings, by_default, is_unsaved)
@@ -121,7 +124,7 @@ class Group:
             with jax.enable_x64(problem.x64), hardware.tracing(False):
                 if blocks.is_straight(self.config, limits, strategy, level, one, shapes):
                     self.config = dataclasses.replace(self.config, block=blocks.LANES)
-        one_core = settings.trials is not None or self.flops < _HEAVY_GENERATION
+        one_core = bool(settings.trials or settings.items) or self.flops < _HEAVY_GENERATION
         work = self.flops * self.expected_generations
         if budget.is_open and settings.jit:
             work = max(work, _FLOPS_A_SECOND * (settings.seconds or 0))
@@ -135,11 +138,11 @@ class Group:
     @property
     def size(self) -> int:
         """How many lanes it has."""
-        return len(self.jobs) * (self.settings.trials or 1)
+        return len(self.jobs) * self.settings.lanes
 
     def lanes(self, places: np.ndarray) -> Lanes:
         """Those at these places, when all are listed by job and then by trial."""
-        jobs, trials = np.divmod(places, self.settings.trials or 1)
+        jobs, trials = np.divmod(places, self.settings.lanes)
         return Lanes(self.numbers[jobs], trials)
 
     def parameters(self, jobs: np.ndarray | int) -> Parameters:

@@ -1,11 +1,13 @@
 """One strategy, with one set of hyperparameters, on one problem."""
 
+import dataclasses
 from collections.abc import Hashable
 from typing import Any
 
 import jax
 import numpy as np
 
+from evojax_robust.core.basics.pytree import is_tracing
 from evojax_robust.core.numerics.random import Random
 from evojax_robust.core.strategy import driver, methods, parts
 from evojax_robust.core.strategy.base import Strategy, require_strategy
@@ -14,6 +16,8 @@ from evojax_robust.core.strategy.records import Task
 from evojax_robust.engine.device import hardware
 from evojax_robust.engine.spec.budget import Budget
 from evojax_robust.engine.spec.problems import TracedProblem
+from evojax_robust.strategies.local.multistart import MultiStart
+from evojax_robust.strategies.portfolio.auto import Auto
 
 
 class Job:
@@ -23,6 +27,8 @@ class Job:
         described: The strategy as the user gave it.
         fitted: The same, configured for the problem and the budget.
         strategy: That, with the user's functions and methods traced.
+        objective: That of the problem, as compiled code is to evaluate it.
+        may_end: Whether it is a default that stops once it keeps finding the same minimum.
         kind: Equal for jobs that can share compiled code.
     """
 
@@ -36,7 +42,10 @@ class Job:
         """`is_legacy` says whether it resumes a store that was begun in format 1 or 2."""
         require_strategy(strategy)
         self.described, self.problem, self.budget = strategy, problem, budget
-        objective = problem.objective
+        objective, given, is_auto = problem.objective, problem.given, isinstance(strategy, Auto)
+        may_end = is_auto and budget.is_default and budget.target is None and not is_legacy
+        is_one_of_many = problem.items is not None or is_tracing()
+        has_one_start = given.points is None or given.cost is not None or len(given.points) == 1
         task = Task(
             space=problem.space,
             free=problem.free,
@@ -47,16 +56,26 @@ class Job:
             inequality=objective.problem.inequality,
             equality=objective.problem.equality,
             _is_legacy=is_legacy,
+            _is_one_of_many=is_auto and is_one_of_many and has_one_start,
+            _may_end=may_end,
         )
         with jax.enable_x64(problem.x64):
             self.fitted = driver.configure(strategy, task)
             _require_constraints(self.fitted, task)
             self.strategy = _traced(self.fitted, problem)
+        self.may_end = may_end and any(
+            isinstance(s, MultiStart) and s.ends for _, s in parts.walk(self.fitted)
+        )
+        # Other sines change the last bits, which only the default's results may do.
+        has_own_sines = is_auto and is_one_of_many and objective.traced is not None
+        self.objective = objective
+        if has_own_sines:
+            self.objective = dataclasses.replace(objective, has_own_sines=True)
         self.traits = driver.traits(self.fitted)
         self.noisy = objective.stochastic or self.traits.adds_noise
         self.hyperparameters, structure = jax.tree.flatten(self.strategy)
         shapes = tuple(() if isinstance(v, float) else np.shape(v) for v in self.hyperparameters)
-        self.kind: Hashable = structure, shapes, problem.kind, budget
+        self.kind: Hashable = structure, shapes, problem.kind, budget, has_own_sines
 
 
 def _require_constraints(strategy: Strategy[Any], task: Task) -> None:

@@ -39,7 +39,8 @@ class Mode(NamedTuple):
 def chosen(job: Job, settings: Settings, by_default: bool, is_unsaved: bool) -> Mode:
     """That for `job`. `is_unsaved` says that this is a call of `minimize` without a checkpoint."""
     objective, given = job.problem.objective, job.problem.objective.problem
-    is_lone = by_default and settings.trials is None and not (given.inequality or given.equality)
+    is_one = settings.trials is None and settings.items is None
+    is_lone = by_default and is_one and not (given.inequality or given.equality)
     is_stepped = not settings.jit or (is_lone and _gains_from_steps(job, settings))
     is_vmapped = hardware.is_accelerator() and settings.jit
     has_records = tuple(settings.schedule) != records.ALWAYS  # those may read any member
@@ -58,8 +59,8 @@ def chosen(job: Job, settings: Settings, by_default: bool, is_unsaved: bool) -> 
 def _gains_from_steps(job: Job, settings: Settings) -> bool:
     """Whether a lone trial of the default on a compiled objective is better stepped.
 
-    A step takes three times as long as a generation in a compiled loop. That is repaid if a target
-    may end the run before most members are compiled, and it is not felt if the objective is slow.
+    A step takes three times as long as a generation in a compiled loop. That is repaid if the run
+    may end before all members are compiled, and it is not felt if the objective is slow.
     """
     if hardware.is_accelerator() or len(hardware.devices()) > 1 or settings.spread.devices:
         return False
@@ -68,4 +69,4 @@ def _gains_from_steps(job: Job, settings: Settings) -> bool:
     objective, rows = job.problem.objective, sleep.rows(job.strategy)
     is_slow = objective.has_loop or rows * objective.flops >= _HEAVY_GENERATION
     is_short = job.budget.expected_generations(rows) <= _MOST_STEPS
-    return is_short and (is_slow or job.budget.target is not None)
+    return is_short and (is_slow or job.may_end or job.budget.target is not None)

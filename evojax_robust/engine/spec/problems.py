@@ -1,5 +1,6 @@
 """A problem, checked and ready to run."""
 
+import contextlib
 import dataclasses
 import functools
 import hashlib
@@ -10,14 +11,17 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from evojax_robust.core.basics import devices, masks
+from evojax_robust.core.basics import devices, each
 from evojax_robust.core.basics.devices import on_host
 from evojax_robust.core.basics.precision import is_x64
+from evojax_robust.core.basics.pytree import is_tracing
 from evojax_robust.core.spaces.coding import is_space
 from evojax_robust.core.spaces.layout import PyTree, float_dtypes
-from evojax_robust.core.spaces.space import Population, Space, Start, first_solution, prepare
+from evojax_robust.core.spaces.preparing import first_solution, prepare
+from evojax_robust.core.spaces.space import Population, Space, Start
 from evojax_robust.core.tracing.tracer import FunctionTracer, example_points
 from evojax_robust.engine.objective.objective import Objective
+from evojax_robust.engine.spec.items import Items, Starts
 from evojax_robust.engine.spec.settings import Settings
 from evojax_robust.problems.problem import Problem
 
@@ -31,17 +35,22 @@ class TracedProblem:
     given: Start
     x64: bool
     tracer: FunctionTracer  # shared by its jobs, so that a grid traces a function once
+    items: Items | None  # with `Each`; `space` and `given` are then those of one item
 
     @classmethod
     def checked(cls, problem: Problem, settings: Settings) -> Self:
         """Validate the bounds, the start and the objective."""
-        x0 = problem.x0
-        if settings.maximize and isinstance(x0, Population) and x0.fitness is not None:
-            x0 = Population(x0.x, -np.asarray(masks.filled(x0.fitness), float))
-        dtype, x64 = _precision(x0, problem.bounds, settings.dtype)
+        starts, items = Starts(problem.x0, problem.bounds, settings.maximize), None
+        x0, bounds = starts.at(starts.example)
+        dtype, x64 = _precision(x0, bounds, settings.dtype)
         with jax.enable_x64(x64):
-            flat = prepare(x0, problem.bounds, dtype, settings.jit)
-            space, given = jax.tree.map(devices.released, flat)
+            with jax.ensure_compile_time_eval() if is_tracing() else contextlib.nullcontext():
+                space, given = jax.tree.map(
+                    devices.released, prepare(x0, bounds, dtype, settings.jit)
+                )
+            if settings.items:
+                items = Items(starts, space.layout, dtype, settings)
+                space = items.space_of(starts.example, space)
             points = example_points(space, given.points)
             tracer = FunctionTracer(space.layout, points, settings.jit, settings.args)
             objective = Objective.checked(
@@ -52,17 +61,18 @@ class TracedProblem:
                 settings.schedule,
                 settings.spread,
             )
-        return cls(objective, space, given, x64, tracer)
+        return cls(objective, space, given, x64, tracer, items)
 
     @functools.cached_property
     def free(self) -> int | None:
         """As `Space.free`, which a grid would count for every point."""
-        return self.space.free
+        has_own_bounds = each.found_in(self.objective.problem.bounds)
+        return None if has_own_bounds else self.space.free
 
     @property
     def kind(self) -> Hashable:
         """Equal for problems that differ in nothing but their noise level."""
-        is_alone = self.objective.level is None or self.objective.traced is None
+        is_alone = self.objective.level is None or self.objective.traced is None or self.items
         return self if is_alone else self._contents
 
     @functools.cached_property
@@ -76,25 +86,35 @@ class TracedProblem:
 def as_problem(objective: Any, x0: PyTree, bounds: Any) -> Problem:
     """A function or a Problem as a Problem; `x0` and `bounds`, if given, replace its own."""
     problem = objective if isinstance(objective, Problem) else Problem(objective)
-    given = {name: v for name, v in {"x0": x0, "bounds": bounds}.items() if v is not None}
-    return dataclasses.replace(problem, **given)
+    x0, bounds = problem.x0 if x0 is None else x0, problem.bounds if bounds is None else bounds
+    return dataclasses.replace(
+        problem, x0=each.checked("x0", x0), bounds=each.checked("bounds", bounds)
+    )
 
 
 def _precision(x0: PyTree, bounds: Any, dtype: DTypeLike | None) -> tuple[np.dtype | None, bool]:
     """The dtype to impose on the solution, if any, and whether the run needs JAX's 64-bit mode."""
-    x64, is_tpu = is_x64(), devices.platform() == "tpu"
+    x64 = is_x64()
+    # A TPU has no float64, which NumPy's arrays are in without being asked. Nor can a part of the
+    # user's program be in another mode than the rest.
+    is_narrow = devices.platform() == "tpu" or (is_tracing() and not x64)
     if dtype is None:
         if is_space(bounds):
             given = float_dtypes(x0.x if isinstance(x0, Population) else x0)
         else:
             given = [] if x0 is None else float_dtypes(first_solution(x0))
-        if given:  # a TPU has no float64, which NumPy's arrays are in without being asked
-            return None, x64 or (np.float64 in given and not is_tpu)
-        dtype = np.float32 if is_tpu else np.float64
+        if given:
+            return None, x64 or (np.float64 in given and not is_narrow)
+        dtype = np.float32 if is_narrow else np.float64
     try:
         chosen = np.dtype(dtype)
     except TypeError:
         chosen = None
     if chosen not in (np.float32, np.float64):
         raise ValueError(f"dtype must be 'float32' or 'float64', got {dtype!r}.")
+    if chosen == np.float64 and is_tracing() and not x64:
+        raise ValueError(
+            "Inside jit, vmap or scan, dtype='float64' needs JAX's 64-bit mode. Put the outer call "
+            "in `with jax.enable_x64(True):`."
+        )
     return chosen, x64 or chosen == np.float64

@@ -1,18 +1,26 @@
 """The arguments that `minimize` and `sweep` share."""
 
 import dataclasses
+from collections.abc import Iterable
 from concurrent.futures import Executor
 from typing import Any, Self
 
 import numpy as np
 from jax.typing import DTypeLike
 
-from evojax_robust.core.basics import checks
+from evojax_robust.core.basics import checks, each
 from evojax_robust.engine.device import records
 from evojax_robust.engine.objective.plain import Calls
 from evojax_robust.engine.objective.spreading import Spread
 from evojax_robust.engine.spec import seeds
 from evojax_robust.engine.spec.budget import Budget
+from evojax_robust.problems.problem import Problem
+
+#: Beyond so many generations of all items together, a history keeps only the first and the last.
+_MOST_HISTORY, _ONLY_ENDS = 10**6, 2**30
+
+#: For that limit, a budget of evaluations is taken to be spent at so many in a generation.
+_USUAL_ROWS = 10
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +41,21 @@ class Settings:
     keep_survivors: bool
     args: Any
     seconds: float | None
+    has_record: bool  # whether the user has asked for any
+    items: int | None = None  # None without `Each`
+
+    @property
+    def lanes(self) -> int:
+        """How many each job has. Lane number k is trial k // items of item k % items."""
+        return (self.trials or 1) * (self.items or 1)
+
+    def with_items(self, problems: Iterable[Problem]) -> Self:
+        """With the items counted, and with less history if they are many."""
+        starts = [(problem.x0, problem.bounds) for problem in problems]
+        items, budget = each.count((self.args, starts, self.budget.target)), self.budget
+        is_long = items and items * budget.expected_generations(_USUAL_ROWS) > _MOST_HISTORY
+        is_cut = is_long and self.thin == 1 and not self.has_record
+        return dataclasses.replace(self, items=items, thin=_ONLY_ENDS if is_cut else self.thin)
 
     @classmethod
     def checked(
@@ -72,6 +95,9 @@ class Settings:
             if np.ndim(seconds) or isinstance(seconds, bool):
                 raise TypeError(f"seconds must be one number, such as 60; got {seconds!r}.")
             checks.positive("seconds", seconds)
+        args = each.checked("args", args, keeps_lists=not jit)
+        for table in each.found_in(args) if jit else ():
+            table.require_numbers()
         budget = Budget.checked(generations, evaluations, target, is_timed=seconds is not None)
         return cls(
             budget=budget,
@@ -88,4 +114,5 @@ class Settings:
             keep_survivors=keep_survivors,
             args=args,
             seconds=seconds,
+            has_record=record is not None,
         )

@@ -30,7 +30,7 @@ def estimate(groups: Sequence[Group], cells: int) -> SizeEstimate:
     return SizeEstimate(
         runs=sum(group.size for group in groups),
         evaluations=sum(group.size * group.expected_evaluations for group in groups),
-        records=(groups[0].settings.trials or 1) * cells * max(map(record_bytes, groups)),
+        records=groups[0].settings.lanes * cells * max(map(record_bytes, groups)),
         working=max(map(working_bytes, groups)),
     )
 
@@ -40,8 +40,8 @@ def require_room(groups: Sequence[Group], cells: int, folder: Path | None) -> No
     _require_state(max(groups, key=lambda group: group.state_bytes))
     settings, largest = groups[0].settings, max(record_bytes(group, True) for group in groups)
     each = largest + max(8 * (group.problem.space.layout.size + 16) for group in groups)
-    trials = settings.trials or 1
-    total, limit = trials * cells * each, memory.on_host().free
+    many = f"{settings.items:,} items" if settings.items else f"trials={settings.lanes:,}"
+    total, limit = settings.lanes * cells * each, memory.on_host().free
     if settings.memory and not groups[0].config.vmapped:  # on CPU the device is the host
         limit = min(limit, settings.memory)
     fewer = "record fewer names or only some generations, as in record={'population': [1, 100]}"
@@ -52,7 +52,7 @@ def require_room(groups: Sequence[Group], cells: int, folder: Path | None) -> No
         )
     if folder is None and RECORD_COPIES * total > limit:
         raise memory.TooLargeError(
-            f"The records need {size(total)} with trials={trials:,}, twice over as they are put "
+            f"The records need {size(total)} with {many}, twice over as they are put "
             f"together, and there is {size(limit)} of memory. Lower trials, stream them to disk "
             f"(store=FOLDER in sweep), thin them (thin=100), or {fewer}."
         )

@@ -17,7 +17,8 @@ from evojax_robust.core.numerics import samplers
 from evojax_robust.core.numerics.kernels import elementwise, materialize
 from evojax_robust.core.numerics.random import Random, indices
 from evojax_robust.core.spaces.layout import PyTree
-from evojax_robust.core.spaces.space import Space, Start, prepare
+from evojax_robust.core.spaces.preparing import prepare
+from evojax_robust.core.spaces.space import Space, Start
 from evojax_robust.core.strategy import ask_and_tell
 from evojax_robust.core.strategy.context import Context
 from evojax_robust.core.strategy.records import Task

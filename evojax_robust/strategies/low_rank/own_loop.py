@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array, lax
 
 from evojax_robust.core.basics import checks, ordered
+from evojax_robust.core.basics.pytree import is_whole
 from evojax_robust.core.spaces.layout import Layout
 from evojax_robust.core.spaces.space import Space
 from evojax_robust.core.strategy.lazy import LazyPopulation
-from evojax_robust.core.tracing.arguments import is_whole
 from evojax_robust.core.tracing.hoisting import shape_of
 from evojax_robust.core.tracing.traced import Traced
 

@@ -59,7 +59,8 @@ class Auto(Strategy[AutoState]):
         if task.inequality or task.equality:
             return Constrained(self).configure(task)
         limit = min(filter(None, (task.evaluations, self.evaluations)), default=None)
-        task = task.replace(evaluations=limit, noisy=bool(task.noisy or self.noisy))
+        noisy, may_end = bool(task.noisy or self.noisy), task._may_end and limit is None
+        task = task.replace(evaluations=limit, noisy=noisy, _may_end=may_end)
         chosen = Chosen(choice.strategy_for(task, self.population), limit, task.free, task.noisy)
         space = (
             task.space if task.free is None else jax.eval_shape(chosen._free_space, task.space)[1]

@@ -13,6 +13,7 @@ from evojax_robust.core.strategy.records import Task
 from evojax_robust.strategies.differential.de import DE
 from evojax_robust.strategies.gaussian.cmaes import CMAES, SepCMAES
 from evojax_robust.strategies.local.axis_search import AxisSearch
+from evojax_robust.strategies.local.multistart import MultiStart
 from evojax_robust.strategies.local.quasi_newton import QuasiNewton
 from evojax_robust.strategies.portfolio.portfolio import Portfolio
 from evojax_robust.strategies.portfolio.turns import LEAST_CHARGE
@@ -22,6 +23,18 @@ from evojax_robust.strategies.wrappers.surrogate import Surrogate
 
 #: The rows of an ask when only generations count and JAX evaluates, so that each should teach much.
 _WIDE = 200
+
+#: The same for one search among many, unless it has more coordinates than half of this.
+_SHARED_WIDE = 32
+
+#: Such a search is a `MultiStart` up to this dimension, and this budget for each coordinate.
+_MULTISTART_DIM, _MODEST = 20, 4000
+
+#: That has so many runs at a time, if the budget gives each so many generations.
+_RUNS, _RUN_LENGTH = 4, 60
+
+#: Without a budget it also joins a portfolio, with so many runs at a time, up to this dimension.
+_CONFIRMING_RUNS, _CONFIRMING_DIM = 16, 10
 
 #: The population of differential evolution, which joins in for integers and choices.
 _DE_MEMBERS = 40
@@ -46,12 +59,20 @@ def strategy_for(task: Task, population: int | None) -> Strategy[Any]:
     """The strategy for `task`."""
     dim = task.free or task.space.size
     is_wide = not task.costly and task.evaluations is None
-    rows = population or (_WIDE if is_wide else 4 + int(3 * math.log(dim)))
+    wide = min(max(_SHARED_WIDE, 2 * dim), _WIDE) if task._is_one_of_many else _WIDE
+    rows = population or (wide if is_wide else 4 + int(3 * math.log(dim)))
     budget = min(task.evaluations or math.inf, (task.generations or math.inf) * rows)
     budget = _USUAL_BUDGET * dim if budget == math.inf else budget
+    is_plain = not (task.noisy or task.costly or task.penalised or task.space.lattice or population)
+    if task._is_one_of_many and is_plain:
+        runs = _RUNS if task.evaluations is None else task.evaluations // (_RUN_LENGTH * (dim + 1))
+        is_modest = (task.evaluations or (task.generations or 0) * _RUNS * dim) <= _MODEST * dim
+        if dim <= _MULTISTART_DIM and is_modest and (task.evaluations or math.inf) > dim:
+            return MultiStart(min(max(runs, 1), _RUNS) * (dim + 1), task._may_end)
     if not task.noisy:
         rows = max(min(rows, task.evaluations or rows), 2)
-        return _portfolio(task, rows, budget, population or max(rows, _DE_MEMBERS))
+        confirms = task._may_end and is_plain and dim <= _CONFIRMING_DIM
+        return _portfolio(task, rows, budget, population or max(rows, _DE_MEMBERS), confirms)
     if not population and task.evaluations and task.generations is None:
         rows <<= max(round(math.log2(math.sqrt(budget) / 2 / rows)), 0)  # near √budget / 2
         rows = min(rows, _MOST_NOISY)
@@ -59,7 +80,7 @@ def strategy_for(task: Task, population: int | None) -> Strategy[Any]:
     return Averaged(CMAES(rows) if _full_share(dim, budget) >= 0.5 else SepCMAES(rows))
 
 
-def _portfolio(task: Task, rows: int, budget: float, widest: int) -> Portfolio:
+def _portfolio(task: Task, rows: int, budget: float, widest: int, confirms: bool) -> Portfolio:
     dim, discrete = task.free or task.space.size, task.space.lattice is not None
     covariance: Strategy[Any] = CMAES(rows)
     # JAX evaluates the rows that a surrogate leaves out all the same, so there it spares no time.
@@ -88,6 +109,7 @@ def _portfolio(task: Task, rows: int, budget: float, widest: int) -> Portfolio:
                 filled * ramp(sweeps, 8, 40) * ramp(dim, 1000, 300) * task.space.bounded,
             ),
             (QuasiNewton(rows, step_lengths=lengths), smooth * filled * gradients),
+            (MultiStart(_CONFIRMING_RUNS * (dim + 1), True, 4 * _CONFIRMING_RUNS), int(confirms)),
         ]
 
     # Room for a large population takes memory, so with many coordinates only if it can be used.

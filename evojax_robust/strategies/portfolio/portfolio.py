@@ -23,6 +23,7 @@ from evojax_robust.core.strategy.base import Strategy, require_strategy
 from evojax_robust.core.strategy.context import Context
 from evojax_robust.core.strategy.records import First, Proposal, Rescoring, Task, Traits, Verdict
 from evojax_robust.core.strategy.state import State
+from evojax_robust.strategies.local.multistart import MultiStart, has_confirmed
 from evojax_robust.strategies.members import Scored
 from evojax_robust.strategies.portfolio import runs
 from evojax_robust.strategies.portfolio.turns import Turns
@@ -140,10 +141,11 @@ class Portfolio(Strategy[PortfolioState]):
         space, random, start = context.space, context.stream, context.given
         x = runs.first_point(space, random, start)
         opening = runs.Opening(random, x, space.step, space.step)
+        given = start.points if start.cost is None or start.points is None else x[None]
         shapes: list[Any] = [None] * len(self.strategies)
         for i, _ in self._awake:
             begun = functools.partial(self._begun, i, space)
-            shapes[i] = jax.eval_shape(begun, opening, jnp.int32(0))
+            shapes[i] = jax.eval_shape(begun, opening, jnp.int32(0), given)
         inner = jax.tree.map(  # stores do not save bounds, and take them from a new state
             lambda a: space if isinstance(a, Space) else jnp.zeros(a.shape, a.dtype),
             tuple(shapes),
@@ -151,16 +153,19 @@ class Portfolio(Strategy[PortfolioState]):
         )
         pairs = zip(self.strategies, inner, strict=True)
         size = max(s.rows if isinstance(s, Asleep) else len(run.asked) for s, run in pairs)
-        given = start.points if start.cost is None or start.points is None else x[None]
         pending = _dealt(x[None] if given is None else given, 0, size)
         turns, latest = Turns.start(len(inner), x.dtype), Scored.unscored(pending.points)
         own = PortfolioState(inner, turns, pending, given, latest, x, latest.cost[0])
         return First(pending.points, own)
 
-    def _begun(self, number: int, space: Space, opening: runs.Opening, level: Array) -> State[Any]:
+    def _begun(
+        self, number: int, space: Space, opening: runs.Opening, level: Array, given: Array | None
+    ) -> State[Any]:
         strategy = runs.with_step(self.strategies[number], opening)
         doublings = self._doublings(strategy)
-        context = Context(space, opening.random, opening.x[None], level=level, doublings=doublings)
+        # Runs that began near the best point would be no evidence that there is no better one.
+        x0 = given if isinstance(strategy, MultiStart) else opening.x[None]
+        context = Context(space, opening.random, x0, level=level, doublings=doublings)
         return driver.start(strategy, context)
 
     def propose(self, own: PortfolioState, context: Context) -> tuple[Any, PortfolioState]:
@@ -251,7 +256,7 @@ class Portfolio(Strategy[PortfolioState]):
         unused = runs.Opening(context.stream, own.best, space.step, space.step)
         opening = rarely(turns.begins, opened, unused)
         return lambda i, run: rarely(
-            turns.begins, lambda _: self._begun(i, space, opening, turns.level()), run
+            turns.begins, lambda _: self._begun(i, space, opening, turns.level(), own.given), run
         )
 
     @staticmethod
@@ -262,11 +267,13 @@ class Portfolio(Strategy[PortfolioState]):
 
     def converged(self, own: PortfolioState, context: Context) -> Verdict:
         settled, warnings = jnp.ones((), bool), dict[str, Array]()
+        done = jnp.all(own.turns.retired(self._exhaustive))
         for i, member in self._awake:
+            if isinstance(member, MultiStart):
+                done |= has_confirmed(own.inner[i], own.best_cost)
             verdict = driver.verdict(member, own.inner[i])
             settled &= verdict.settled | (own.turns.active != i)
             warnings |= verdict.warnings
-        done = jnp.all(own.turns.retired(self._exhaustive))
         return Verdict(settled=settled, warnings=warnings).stop_if(done)
 
     def rescore(self, own: PortfolioState, change: Rescoring, context: Context) -> PortfolioState:

@@ -148,7 +148,7 @@ def some_run(number: int, chosen: Any, state: State[Any]) -> State[Any]:
     """A state of that member, for its shapes."""
     inner = state.search.inner
     opening = runs.Opening(inner.random, inner.best, inner.space.step, inner.space.step)
-    return chosen.strategy._begun(number, inner.space, opening, jnp.int32(0))
+    return chosen.strategy._begun(number, inner.space, opening, jnp.int32(0), _own(state).given)
 
 
 def begun(number: int, chosen: Any, state: State[Any], due: Array) -> State[Any]:
