@@ -14,8 +14,9 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from evojax_robust.core.basics import checks
+from evojax_robust.core.basics import checks, each
 from evojax_robust.core.basics.memory import without_collection
+from evojax_robust.core.basics.pytree import is_tracing
 from evojax_robust.core.spaces.bounds import as_box
 from evojax_robust.core.spaces.coding import is_space
 from evojax_robust.core.spaces.layout import PyTree
@@ -102,10 +103,13 @@ def sweep(
             batch_size, shard_population, record, progress: As in `minimize`.
 
     Returns:
-        An xarray dataset whose dimensions are strategy, problem, the names in `grid`, and trial.
-        For each trial it holds `fun`, `x` (flattened), `status` and `generations`. For each
-        generation it holds `best`, `best_so_far`, `evaluations` and the names given in `record`.
+        An xarray dataset whose dimensions are strategy, problem, the names in `grid`, item (with
+        `Each`) and trial. For each trial it holds `fun`, `x` (flattened), `status` and
+        `generations`. For each generation it holds `best`, `best_so_far`, `evaluations` and the
+        names given in `record`.
     """
+    if is_tracing():
+        raise TypeError("sweep cannot run inside jit, vmap or scan: call minimize there instead.")
     folder = as_folder("store", store)
     driver.require_stops(callback)
     settings = Settings.checked(
@@ -128,7 +132,9 @@ def sweep(
     )
     strategies = grids.labelled("strategies", strategies, lambda s: type(s).__name__)
     problems = grids.labelled("problems", problems, lambda p: as_problem(p, None, None).name)
-    bounds = bounds if bounds is None or is_space(bounds) else as_box(bounds)
+    x0, bounds = each.checked("x0", x0), each.checked("bounds", bounds)
+    if not (bounds is None or each.found_in(bounds) or is_space(bounds)):
+        bounds = as_box(bounds)
     problems = {label: as_problem(p, x0, bounds) for label, p in problems.items()}
     return Sweep(strategies, problems, grid, settings).run(callback, progress, folder)
 
@@ -159,6 +165,9 @@ class Sweep:
             )
         if both := set(values) & set(settings.schedule):
             raise ValueError(f"{both.pop()!r} cannot be both in grid and in record; drop one.")
+        settings = settings.with_items(problems.values())
+        if settings.items and "item" in (*values, *settings.schedule):
+            raise ValueError("With Each the results have an 'item' of their own: rename yours.")
         if taken := records.RESERVED.intersection(values):
             raise ValueError(f"The results have a {taken.pop()!r} of their own: rename that field.")
         traced = {name: TracedProblem.checked(p, settings) for name, p in problems.items()}
@@ -258,11 +267,11 @@ class Sweep:
     def _layout(self, attrs: dict[str, Any]) -> DatasetLayout:
         settings, own = self.settings, results.provenance() | self._variables | attrs
         own |= {"seed": " ".join(map(str, settings.seed)), "maximize": int(settings.maximize)}
-        if settings.budget.target is not None:
+        if isinstance(settings.budget.target, float):
             own["target"] = settings.budget.target
         axes = {name: values.tolist() for name, values in self.axes.items()}
-        trials = settings.trials or 1
-        return DatasetLayout(axes, self.cells, trials, settings.schedule, settings.thin, own)
+        shape = settings.trials or 1, settings.schedule, settings.thin
+        return DatasetLayout(axes, self.cells, *shape, own, settings.items)
 
 
 @contextlib.contextmanager

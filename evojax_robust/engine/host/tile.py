@@ -200,10 +200,8 @@ class Tile:
     def _start(self, slots: np.ndarray, call: Call | None = None) -> Trial:
         group, problem = self.group, self.group.problem
         trial, item = np.divmod(np.resize(self.lanes.trials, self.width), group.settings.items or 1)
-        keys, items = (
-            seeds.keys(group.settings.seed, trial),
-            problem.items and problem.items.read(item),
-        )
+        keys = seeds.keys(group.settings.seed, trial)
+        items = None if problem.items is None else problem.items.read(item)
         placed = keys if self.device is None else jax.device_put(keys, self.device)
         args = self._parameters.strategy, placed, group.limits, problem.space, problem.given
         call = call or self._call

@@ -3,6 +3,7 @@
 import dataclasses
 import importlib
 import itertools
+import math
 from collections.abc import Callable, Iterable, Iterator, MutableMapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -41,6 +42,7 @@ class DatasetLayout:
     schedule: dict[str, Any]
     thin: int
     attrs: dict[str, Any]
+    items: int | None = None  # with `Each`
 
     def __post_init__(self) -> None:
         # A layout is made before its sweep runs, so a broken xarray fails early.
@@ -68,6 +70,8 @@ class DatasetLayout:
     def survey(self, pieces: Iterable[TrialResults]) -> tuple[dict[str, Any], dict[str, Column]]:
         """The coordinates, and the shape and type that each variable needs."""
         coords = {name: np.array(values) for name, values in self.axes.items()}
+        if self.items:
+            coords["item"] = np.arange(self.items)
         coords["trial"] = np.arange(self.trials)
         sizes, leading = {name: len(values) for name, values in coords.items()}, tuple(coords)
         found: dict[str, tuple[tuple[str, ...], np.dtype]] = {}
@@ -97,7 +101,9 @@ class DatasetLayout:
         pieces: Iterable[TrialResults],
     ) -> None:
         """Write each piece into `arrays`, which may be on disk."""
-        leading = (*map(len, self.axes.values()), self.trials)
+        # Lanes are numbered by trial and then by item, and the dataset has those the other way.
+        own = (self.trials, self.items) if self.items else (self.trials,)
+        leading = (*map(len, self.axes.values()), *own)
         shapes = {name: array.shape[len(leading) :] for name, array in arrays.items()}
         # A job fills several cells if its strategy lacks one of the grid's hyperparameters.
         cells, copies = np.argsort(self.cells, kind="stable"), np.bincount(self.cells)
@@ -107,7 +113,7 @@ class DatasetLayout:
             for copy in range(copies[results.jobs].max()):
                 rows = np.flatnonzero(copies[results.jobs] > copy)
                 cell = cells[first_cell[results.jobs[rows]] + copy]
-                targets.append((rows, cell * self.trials + results.trials[rows]))
+                targets.append((rows, cell * math.prod(own) + results.trials[rows]))
             for name, dims, values in self._variables(results):
                 if name not in arrays:
                     continue
@@ -117,7 +123,7 @@ class DatasetLayout:
                     values = values.copy()
                     values[coords["generation"] > results.generations[:, None]] = np.nan
                 for rows, places in targets:
-                    _write(arrays[name], leading, places, values[rows])
+                    _write(arrays[name], leading, places, values[rows], bool(self.items))
 
     def _variables(
         self, results: TrialResults
@@ -133,10 +139,19 @@ class DatasetLayout:
             yield name, (axis, *records.dims(name, values.ndim - 2)), values
 
 
-def _write(array: Any, leading: tuple[int, ...], places: np.ndarray, values: np.ndarray) -> None:
-    """Put each row of `values` at its flat place among the `leading` axes of `array`."""
+def _write(
+    array: Any, leading: tuple[int, ...], places: np.ndarray, values: np.ndarray, swapped: bool
+) -> None:
+    """Put each row of `values` at its flat place among the `leading` axes of `array`.
+
+    If `swapped`, the array has the last two of those the other way round.
+    """
+    order = list(range(len(leading)))
+    if swapped:
+        order[-2], order[-1] = order[-1], order[-2]
     if isinstance(array, np.ndarray):
-        array.reshape(-1, *values.shape[1:])[places] = values
+        where = np.unravel_index(places, leading)
+        array[tuple(where[axis] for axis in order)] = values
         return
     # On disk each write is slow, so consecutive places go in the largest blocks that they form.
     edges = [0, *(1 + np.flatnonzero(np.diff(places) != 1)).tolist(), len(places)]
@@ -146,7 +161,8 @@ def _write(array: Any, leading: tuple[int, ...], places: np.ndarray, values: np.
             while axis > 0 and index[axis] == 0 and row + size * leading[axis] <= stop:
                 axis, size = axis - 1, size * leading[axis]
             count = min(leading[axis] - index[axis], (stop - row) // size)
-            block = values[row : row + count * size]
-            shape = count, *leading[axis + 1 :], *values.shape[1:]
-            array[*index[:axis], index[axis] : index[axis] + count] = block.reshape(shape)
+            shape = *[1] * axis, count, *leading[axis + 1 :]
+            block = values[row : row + count * size].reshape(*shape, *values.shape[1:])
+            block = block.transpose(*order, *range(len(order), block.ndim))
+            array[tuple(slice(index[i], index[i] + shape[i]) for i in order)] = block
             row += count * size

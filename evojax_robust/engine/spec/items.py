@@ -5,10 +5,12 @@ import itertools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from evojax_robust.core.basics import each, masks
 from evojax_robust.core.basics.each import Item
+from evojax_robust.core.basics.pytree import is_traced
 from evojax_robust.core.spaces import preparing
 from evojax_robust.core.spaces.bounds import as_box
 from evojax_robust.core.spaces.layout import Layout, PyTree
@@ -57,10 +59,8 @@ class Starts:
     def _signed(self, x0: PyTree, bounds: Any) -> tuple[PyTree, Any]:
         if self._maximize and isinstance(x0, Population) and x0.fitness is not None:
             fitness = masks.filled(x0.fitness)
-            fitness = (
-                fitness if isinstance(fitness, jax.core.Tracer) else np.asarray(fitness, float)
-            )
-            return Population(x0.x, -fitness), bounds
+            xp = jnp if is_traced(fitness) else np
+            return Population(x0.x, -xp.asarray(fitness, float)), bounds
         return x0, bounds
 
     def _one(self, layout: Layout, item: int, dtype: Any, jit: bool) -> Flat:
@@ -127,22 +127,18 @@ class Items:
 
     def __init__(self, starts: Starts, layout: Layout, dtype: Any, settings: Settings) -> None:
         self._starts, self._layout, self._dtype, self._settings = starts, layout, dtype, settings
+        self.count = settings.items or 1
         self._args = each.found_in(settings.args) if settings.jit else []
         self.tables = [*each.found_in((settings.args, settings.budget.target)), *starts.tables]
         for items in each.batches(starts.tables) if starts.tables else ():
             preparing.require_valid(layout, self._flat(items), items)
-
-    @property
-    def have_own_starts(self) -> bool:
-        """Whether they differ in `x0` or `bounds`."""
-        return bool(self._starts.tables)
 
     def read(self, items: np.ndarray) -> ItemStart:
         """What the searches of these items start with."""
         settings, target, can_start, own = self._settings, None, None, (None, None)
         if isinstance(table := settings.budget.target, each.Table):
             target = as_cost(table.rows(items), self._layout.dtype, -1 if settings.maximize else 1)
-        if self.have_own_starts:
+        if self._starts.tables:
             can_start = self._starts.can_start(items)
             own = preparing.assembled(self._layout, self._flat(items))  # type: ignore[assignment]
         args = [table.rows(items) for table in self._args]

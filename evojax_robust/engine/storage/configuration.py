@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from evojax_robust.core.basics.devices import on_host
+from evojax_robust.core.basics.each import Each
 from evojax_robust.engine.results import variables
 from evojax_robust.engine.spec.jobs import Job
 from evojax_robust.engine.spec.problems import TracedProblem
 from evojax_robust.engine.spec.settings import Settings
+from evojax_robust.engine.storage import digests
 
 _SHORT = 8  # an array of up to this many values is written out
 
@@ -45,7 +47,7 @@ def describe(
         key: _plain(_problem(traced, settings.jit), text) for key, traced in problems.items()
     }
     runs = {
-        label: _plain({"strategy": job.described, **vars(job.budget)}, text)
+        label: _plain({"strategy": job.described, **_limits(job)}, text)
         | described[id(job.problem)]
         for label, job in jobs.items()
     }
@@ -58,7 +60,7 @@ def difference(stored: Any, wanted: Any, path: tuple[str, ...] = ()) -> str | No
     A field that only `wanted` has is one that a later release added, and is passed over.
     """
     if isinstance(stored, dict) and isinstance(wanted, dict):
-        if path != ("record",) or set(stored) == set(wanted):
+        if path[-1:] not in (("record",), ("Each",)) or set(stored) == set(wanted):
             found = (
                 difference(value, wanted.get(key), (*path, key))
                 for key, value in stored.items()
@@ -79,11 +81,18 @@ def names(stored: dict[str, Any], strategy: Any) -> bool:
     return any(difference(one, wanted, ("strategy",)) is None for one in kept)
 
 
+def _limits(job: Job) -> dict[str, Any]:
+    limits = {name: getattr(job.budget, name) for name in ("generations", "evaluations", "target")}
+    return limits | {"stopping at a repeated minimum": job.may_end}
+
+
 def _problem(traced: TracedProblem, jit: bool) -> dict[str, Any]:
     problem, space, layout = traced.objective.problem, traced.space, traced.space.layout
     unsearched: dict[int, Any] = {place: on_host(array) for place, array in layout.arrays.items()}
     unsearched |= {place: v for place, v in layout.objects if isinstance(v, str | int | float)}
+    tables = () if traced.items is None else traced.items.tables
     return {
+        "Each": {table.name: digests.of_table(table) for table in tables},
         "dtype": str(layout.dtype),
         "the variables": variables.texts(layout),
         "shapes": [leaf.shape for leaf in layout.searched],
@@ -102,6 +111,8 @@ def _problem(traced: TracedProblem, jit: bool) -> dict[str, Any]:
 
 def _plain(value: Any, text: FunctionText = function_text) -> Any:
     """`value` in the types of JSON."""
+    if isinstance(value, Each):  # its digest is kept with the problem
+        return "Each"
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         return {"class": type(value).__name__} | _plain(vars(value), text)
     if isinstance(value, Mapping):

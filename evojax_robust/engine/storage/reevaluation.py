@@ -34,6 +34,7 @@ class Stored(NamedTuple):
     numbers: np.ndarray  # exactly those that the objective was given; `x` may be rounded
     value: float
     scale: float  # the size of the trial's first values
+    item: int  # 0 without `Each`
 
 
 def difference(folder: Path, jobs: Mapping[int, Job], calls: plain.Calls) -> str | None:
@@ -41,9 +42,7 @@ def difference(folder: Path, jobs: Mapping[int, Job], calls: plain.Calls) -> str
     problem = next(iter(jobs.values())).problem
     is_plain = problem.objective.traced is None
     for stored in () if problem.objective.stochastic else _stored(folder, jobs):
-        now = (
-            _plain(problem, calls, stored) if is_plain else _traced(problem, stored.x, stored.value)
-        )
+        now = _plain(problem, calls, stored) if is_plain else _traced(problem, stored)
         if now is None:
             return None
         return f"value at a stored point was {stored.value:.15g}, and is now {now:.15g}"
@@ -74,16 +73,21 @@ def _stored(folder: Path, jobs: Mapping[int, Job]) -> Iterator[Stored]:
                     x, numbers = (layout.coordinates(x), x) if ended else (x, layout.numbers(x))
                     first = np.nan_to_num(arrays["history/best"][:, :1], posinf=0, neginf=0)
                     scale = float(np.abs(first).max(initial=0))
-                    yield Stored(x, numbers, sign * float(cost[row]), scale)
+                    lane = arrays["trials"][row * len(arrays["trials"]) // len(cost)]
+                    item = int(lane) % (job.problem.items.count if job.problem.items else 1)
+                    yield Stored(x, numbers, sign * float(cost[row]), scale, item)
 
 
-def _traced(problem: TracedProblem, x: np.ndarray, value: float) -> float | None:
-    """The value at `x`, if it is not `value`."""
+def _traced(problem: TracedProblem, stored: Stored) -> float | None:
+    """The value at the stored point, if it is not the stored value."""
     traced = problem.objective.traced
     assert traced is not None
     layout, _, *rest = traced.examples[0]
-    example = layout, x, *rest
-    if agreement.agrees(traced, example, np.array([value]), slice(1)):
+    if problem.items is not None:
+        with jax.enable_x64(problem.x64):
+            layout = jax.device_get(problem.items.space_of(stored.item, problem.space).layout)
+    example = layout, stored.x, *rest
+    if agreement.agrees(traced, example, np.array([stored.value]), slice(1)):
         return None
     return agreement.flat(traced.at(example))[0]
 
@@ -96,7 +100,7 @@ def _plain(problem: TracedProblem, calls: plain.Calls, stored: Stored) -> float 
     def evaluate() -> float:
         arguments = exact, stored.numbers[None], np.ones(1, int), None
         with jax.enable_x64(problem.x64):
-            observed, _ = plain.observe(problem.objective, calls, *arguments)
+            observed, _ = plain.observe(problem.objective.for_item(stored.item), calls, *arguments)
         return problem.objective.sign * float(observed.fitness[0])
 
     # Another batch size or machine rounds otherwise, and near a minimum large terms cancel.

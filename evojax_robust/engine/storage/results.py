@@ -27,6 +27,9 @@ FORMAT_VERSION = 1
 _READ_AT_ONCE = 1 << 24
 _CHUNK_BYTES = 1 << 16
 
+#: Up to so many trials, a variable with one value for each is written and read whole.
+_FEW_TRIALS = 1 << 16
+
 
 def provenance() -> dict[str, Any]:
     """The attributes that every dataset carries, so that any saved copy of it can be loaded."""
@@ -36,9 +39,9 @@ def provenance() -> dict[str, Any]:
 def write(
     folder: Path, layout: DatasetLayout, pieces: Callable[[], Iterable[TrialResults]]
 ) -> None:
-    """Write the dataset piece by piece. Only variables with one value a trial stay in memory."""
+    """Write the dataset piece by piece. Only variables with few values stay in memory."""
     coords, columns = layout.survey(pieces())
-    small = {name: column for name, column in columns.items() if column.dims[-1] == "trial"}
+    small = {name: c for name, c in columns.items() if _is_small(c.dims, math.prod(c.shape))}
     large = {name: column for name, column in columns.items() if name not in small}
     dataset = layout.in_memory(coords, small, pieces())
     with (
@@ -47,6 +50,21 @@ def write(
         _netcdf(guarded, dataset, large) as arrays,
     ):
         layout.fill(arrays, coords, (piece for piece in pieces() if not guarded.error))
+
+
+def _is_small(dims: tuple[Any, ...], size: int) -> bool:
+    return dims[-1:] == ("trial",) and size <= _FEW_TRIALS
+
+
+class _Text:
+    """An array of short words on disk. netCDF holds them as characters along a last axis."""
+
+    def __init__(self, characters: Any) -> None:
+        self._characters = characters
+        self.shape, self._length = characters.shape[:-1], characters.shape[-1]
+
+    def __setitem__(self, index: Any, words: np.ndarray) -> None:
+        self._characters[index] = words.astype(f"S{self._length}", "C")[..., None].view("S1")
 
 
 @functools.cache
@@ -80,21 +98,30 @@ def _netcdf(
         for name, column in large.items():
             _create(netcdf, name, column)
     with h5py.File(file, "r+") as hdf5:  # h5netcdf would look every dimension up at each write
-        yield {name: hdf5[name] for name in large}
+        yield {
+            name: _Text(hdf5[name]) if column.dtype.kind == "U" else hdf5[name]
+            for name, column in large.items()
+        }
 
 
 def _create(netcdf: Any, name: str, column: Column) -> None:
+    if is_text := column.dtype.kind == "U":
+        length = column.dtype.itemsize // 4
+        column = Column((*column.dims, "character"), (*column.shape, length), np.dtype("S1"))
     for dim, size in zip(column.dims, column.shape, strict=True):
         if dim not in netcdf.dimensions:
             netcdf.dimensions[dim] = size
     chunks, room = [1] * len(column.shape), _CHUNK_BYTES // column.dtype.itemsize
     for axis in reversed(range(len(chunks))):
-        chunks[axis] = max(1, min(column.shape[axis], room // math.prod(chunks)))
+        if column.dims[axis] != "trial" or "item" not in column.dims:  # a piece has one trial
+            chunks[axis] = max(1, min(column.shape[axis], room // math.prod(chunks)))
     options = {"compression": "gzip", "compression_opts": 1, "shuffle": True, "fletcher32": True}
     blank = {"fillvalue": column.blank} if column.dtype.kind == "f" else {}
-    netcdf.create_variable(
+    variable = netcdf.create_variable(
         name, column.dims, column.dtype, chunks=tuple(chunks), **options, **blank
     )
+    if is_text:
+        variable.attrs["_Encoding"] = "utf-8"
 
 
 def load(path: str | os.PathLike[str]) -> "xarray.Dataset":
@@ -150,7 +177,7 @@ def _open(file: Path) -> "xarray.Dataset":
             data = xarray.open_dataset(H5NetCDFStore(manager, mode="r"))
             data.set_close(None)  # it could not be opened again; it is closed when it is dropped
             for variable in data.values():
-                if variable.dims[-1:] == ("trial",):
+                if _is_small(variable.dims, variable.size):
                     variable.load()
     except PermissionError:
         raise

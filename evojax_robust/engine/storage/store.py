@@ -90,7 +90,7 @@ class Store(Collector):
         super().__init__(groups)
         settings = groups[0].settings
         self.folder, self._frame, self._overwrite = folder, frame, overwrite
-        self._jobs, self._trials = len(jobs), settings.trials or 1
+        self._jobs, self._trials, self._settings = len(jobs), settings.trials or 1, settings
         self._identity = Identity(jobs, settings, frame["axes"] if frame else {})
         self._running = RunningFiles(folder / manifest.RUNNING, groups)
         self._writer: Any = None
@@ -195,6 +195,7 @@ class Store(Collector):
                 stacklevel=1,
             )
         content = {"trials": self._trials, "versions": [*used, manifest.versions()]}
+        content |= {"items": self._settings.items}
         content |= {"first_format": _first_format(before), "methods": self._identity.methods()}
         manifest.write(self.folder, before | content | identity | {"frame": self._frame})
         return self._survey()
@@ -208,6 +209,8 @@ class Store(Collector):
             reason = f"it has a {manifest.RESULTS} and no {manifest.MANIFEST}"
         elif (stored["frame"] is None) != (self._frame is None):
             reason = f"it was written by {'sweep' if stored['frame'] else 'minimize'}"
+        elif (items := stored.get("items")) != self._settings.items:
+            reason = f"it has {items:,} items" if items else "it was run without Each"
         elif stored["trials"] > self._trials:
             reason = f"trials was {stored['trials']}, and can only be raised"
         elif not (reason := self._identity.difference(stored, self.folder) or ""):
@@ -217,7 +220,7 @@ class Store(Collector):
         )
 
     def _survey(self) -> tuple[list[Any], list[Any]]:
-        taken = np.zeros((self._jobs, self._trials), bool)
+        taken = np.zeros((self._jobs, self._settings.lanes), bool)
         for _, arrays in manifest.contents(self.folder / manifest.PIECES, repair=True):
             taken[arrays["jobs"], arrays["trials"]] = True
         suspended = self._running.survey(taken)
