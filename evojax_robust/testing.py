@@ -15,7 +15,8 @@ from evojax_robust.core.strategy import ask_and_tell, driver
 from evojax_robust.core.strategy.base import Strategy, require_strategy
 from evojax_robust.core.tracing.programs import has_operation
 from evojax_robust.engine.host.driver import FATAL_WARNING
-from evojax_robust.engine.minimize import Result, minimize
+from evojax_robust.engine.minimize import minimize
+from evojax_robust.engine.results.result import Result
 
 __all__ = ["check_strategy"]
 

@@ -20,7 +20,7 @@ from evojax_robust.core.strategy.context import Draws
 from evojax_robust.core.strategy.overrides import SearchSpace
 from evojax_robust.core.strategy.state import State
 from evojax_robust.engine.device import records, trial
-from evojax_robust.engine.minimize import Result
+from evojax_robust.engine.results.result import Result
 from evojax_robust.engine.spec.groups import Group
 from evojax_robust.engine.spec.jobs import Job
 from evojax_robust.engine.spec.problems import TracedProblem

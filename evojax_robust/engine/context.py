@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
 from evojax_robust.core.basics import devices
+from evojax_robust.core.basics.pytree import is_tracing
 from evojax_robust.core.tracing import conversions
 from evojax_robust.engine.device.jit_cache import JITTED
 
@@ -17,6 +18,8 @@ def one_run(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def run(*args: P.args, **kwargs: P.kwargs) -> T:
+        if is_tracing():
+            return function(*args, **kwargs)
         JITTED.begin_run()
         try:
             with devices.outside_any_mesh():

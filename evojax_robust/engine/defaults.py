@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from evojax_robust.core.spaces.space import Population
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.engine.host import processes
-from evojax_robust.engine.results.trials import TrialResults
 from evojax_robust.engine.spec.problems import TracedProblem
 from evojax_robust.engine.storage import configuration, manifest
 from evojax_robust.strategies import CMAES, RES, Auto, Constrained, Restart
@@ -40,13 +40,18 @@ def require_no_chance_constraint(traced: TracedProblem) -> None:
         )
 
 
-def with_best_kept(found: TrialResults, sign: float) -> TrialResults:
-    """`found` with each trial's answer among its survivors, since a restart leaves it behind."""
-    cost = np.nan_to_num(sign * found.survivor_fitness, nan=np.inf, posinf=np.inf)
-    (lost,) = np.nonzero((sign * found.fun < cost.min(axis=1)) & (found.status != "infeasible"))
-    x, fitness, worst = found.survivors.copy(), found.survivor_fitness.copy(), cost.argmax(axis=1)
-    x[lost, worst[lost]], fitness[lost, worst[lost]] = found.x[lost], found.fun[lost]
-    return found._replace(survivors=x, survivor_fitness=fitness)
+def with_best_kept(
+    population: Population, x: Any, fun: Any, is_feasible: Any, sign: float
+) -> Population:
+    """Flat points with the answer in place of the worst, if a restart has left that behind."""
+    points, fitness = population.x, population.fitness
+    xp = fitness.__array_namespace__()
+    cost = xp.where(xp.isnan(fitness), np.inf, sign * fitness)
+    is_lost = (sign * fun < cost.min(axis=-1)) & is_feasible
+    row = xp.arange(cost.shape[-1]).reshape(*[1] * (cost.ndim - 1), -1)
+    takes = is_lost[..., None] & (row == cost.argmax(axis=-1)[..., None])
+    points = xp.where(takes[..., None], x[..., None, :], points)
+    return Population(points, xp.where(takes, fun[..., None], fitness))
 
 
 def _begun(checkpoint: Path, choices: list[Strategy[Any]]) -> int:

@@ -1,6 +1,5 @@
 """Minimise one objective in one call."""
 
-import dataclasses
 import functools
 import os
 import time
@@ -12,15 +11,18 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
+from evojax_robust.core.basics.each import Each
+from evojax_robust.core.basics.pytree import is_tracing
 from evojax_robust.core.spaces.layout import PyTree
 from evojax_robust.core.spaces.space import Population
 from evojax_robust.core.strategy import parts
 from evojax_robust.core.strategy.base import Strategy
-from evojax_robust.engine import defaults
+from evojax_robust.engine import defaults, in_trace
 from evojax_robust.engine.context import one_run
 from evojax_robust.engine.device.records import RecordArgument
 from evojax_robust.engine.host import driver
 from evojax_robust.engine.host.collector import Collector
+from evojax_robust.engine.results.result import Result
 from evojax_robust.engine.results.trials import TrialResults, merge
 from evojax_robust.engine.spec import sizing
 from evojax_robust.engine.spec.groups import Group, require_records
@@ -30,45 +32,6 @@ from evojax_robust.engine.spec.settings import Settings
 from evojax_robust.engine.storage.store import Store, as_folder, is_legacy, seed_for
 from evojax_robust.problems.problem import Problem
 from evojax_robust.strategies import Auto
-
-
-@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class Result:
-    """The result of `minimize`, as NumPy values.
-
-    With `trials=N`, every array has a leading axis of length N.
-
-    Attributes:
-        x: The best solution found, a pytree like `x0`. For a stochastic problem, it is the centre
-            of the final population.
-        fun: The objective's value at `x`. For a stochastic problem, it is the mean of new
-            evaluations at `x`, made after the search.
-        evaluations: The number of evaluations of the objective.
-        generations: The number of generations, counting the initial population.
-        status: Why the trial ended. "target", "generations", "evaluations", "seconds" and
-            "callback" name the argument that stopped it. "converged", "stagnated",
-            "ill_conditioned" and "diverged" are the strategy's own criteria. "all_nan" and
-            "all_inf" mean that the objective never returned a better value, and "infeasible" that
-            `x` violates the constraints. A callback sees "running".
-        feasibility: If the objective returns `(value, feasible)`, the fraction of the final
-            evaluations at `x` that were feasible; otherwise None.
-        feasibility_interval: The 95% Clopper-Pearson interval of `feasibility`, as (low, high).
-        history: Arrays with one row per generation: "best" (the best value in the current
-            population), "best_so_far", "evaluations", and the names given in `record`.
-        population: The final population and its fitness. Pass it as `x0` to continue from there.
-        strategy: The strategy that ran. For `Auto`, the default, it is the one that `Auto` chose.
-    """
-
-    x: PyTree
-    fun: Any
-    evaluations: Any
-    generations: Any
-    status: Any
-    feasibility: Any = None
-    feasibility_interval: Any = None
-    history: dict[str, np.ndarray] = dataclasses.field(repr=False)
-    population: Population = dataclasses.field(repr=False)
-    strategy: Any = None
 
 
 @one_run
@@ -82,7 +45,7 @@ def minimize(
     generations: int | None = None,
     evaluations: int | None = None,
     seconds: float | None = None,
-    target: float | None = None,
+    target: float | Each | None = None,
     trials: int | None = None,
     seed: int | jax.Array | None = 0,
     maximize: bool = False,
@@ -104,6 +67,9 @@ def minimize(
     >>> result.status, result.x.round(4)
     ('target', array([1., 1., 1.]))
 
+    To run one search for each of many data sets, mark what differs between them with `Each`. It
+    can also be called inside `jit`, `vmap` and `scan`.
+
     Args:
         objective: A function from one solution to a scalar or to `(value, feasible)`, or a
             `Problem`.
@@ -114,7 +80,8 @@ def minimize(
             Changing their values does not recompile, as long as the shapes stay the same.
         strategy: The search method. The default, `Auto()`, may change between releases, so name a
             strategy if your results must not.
-        generations: The maximum number of generations per trial; 1000 if no other limit is given.
+        generations: The maximum number of generations per trial. If no limit is given it is 1000,
+            and the default strategy may stop sooner, once it keeps finding the same minimum.
         evaluations: The maximum number of evaluations per trial. It is never exceeded.
         seconds: The wall-time limit for the whole call. Compilation counts towards it, but the
             search always gets at least a tenth. A generation is never interrupted.
@@ -141,6 +108,18 @@ def minimize(
     Raises:
         KeyboardInterrupt: On Ctrl-C. Its attribute `result` is the `Result` so far, or None.
     """
+    if is_tracing():
+        in_trace.refuse_host_options(
+            {
+                "seconds": seconds is not None,
+                "checkpoint": checkpoint is not None,
+                "callback": callback is not None,
+                "jit=False": not jit,
+                "progress=True": bool(progress),
+                "shard_population": shard_population,
+                "seed=None": seed is None,
+            }
+        )
     began, folder = time.monotonic(), as_folder("checkpoint", checkpoint)
     driver.require_stops(callback, seconds)
     settings = Settings.checked(
@@ -163,6 +142,8 @@ def minimize(
     )
     given = as_problem(objective, x0, bounds)
     settings = settings.with_items([given])
+    if is_tracing():
+        return in_trace.minimize(given, Auto() if strategy is None else strategy, settings)
     problem = TracedProblem.checked(given, settings)
     by_default = strategy is None or isinstance(strategy, Auto)
     if by_default:
@@ -185,7 +166,10 @@ def minimize(
 def _result(group: Group, keep_best: bool, pieces: list[TrialResults]) -> Result:
     found = merge(pieces)._replace(cautions=())
     if keep_best:
-        found = defaults.with_best_kept(found, group.problem.objective.sign)
+        last = Population(found.survivors, found.survivor_fitness)
+        answer = found.x, found.fun, found.status != "infeasible"
+        last = defaults.with_best_kept(last, *answer, group.problem.objective.sign)
+        found = found._replace(survivors=last.x, survivor_fitness=last.fitness)
     found = jax.tree.map(functools.partial(_by_item_and_trial, group.settings, found.trials), found)
     layout, flagged = group.problem.space.layout, not np.isnan(found.feasibility).all()
     return Result(

@@ -15,6 +15,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from evojax_robust.core.basics import checks, each
+from evojax_robust.core.basics.each import Each
 from evojax_robust.core.basics.memory import without_collection
 from evojax_robust.core.basics.pytree import is_tracing
 from evojax_robust.core.spaces.bounds import as_box
@@ -57,7 +58,7 @@ def sweep(
     args: Any = (),
     generations: int | None = None,
     evaluations: int | None = None,
-    target: float | None = None,
+    target: float | Each | None = None,
     seed: int | jax.Array | None = 0,
     maximize: bool = False,
     dtype: DTypeLike | None = None,

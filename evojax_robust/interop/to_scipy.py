@@ -14,7 +14,8 @@ from evojax_robust.core.spaces.bounds import Box, as_box
 from evojax_robust.core.spaces.coding import is_space
 from evojax_robust.core.strategy.base import Strategy, require_strategy
 from evojax_robust.core.tracing.arguments import Bound
-from evojax_robust.engine.minimize import Result, minimize
+from evojax_robust.engine.minimize import minimize
+from evojax_robust.engine.results.result import Result
 from evojax_robust.interop.scipy_problem import constrained, with_integers
 from evojax_robust.problems.problem import Problem
 from evojax_robust.strategies import Constrained

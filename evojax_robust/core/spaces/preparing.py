@@ -51,7 +51,7 @@ def prepare(
     # `device_put` compiles nothing, as `jnp.asarray` and `jnp.clip` would.
     sides, start = jax.device_put(assembled(layout, flat))
     lattice = Lattice.of(layout.variables, layout.dtype) if is_space(bounds) else None  # type: ignore[attr-defined]
-    return Space(layout, *sides, bounds is not None, lattice), start
+    return Space(layout, **sides, bounded=bounds is not None, lattice=lattice), start
 
 
 def flattened(x0: PyTree, bounds: Any, dtype: DTypeLike | None, jit: bool) -> tuple[Layout, Flat]:
@@ -89,7 +89,7 @@ def require_valid(layout: Layout, flat: Flat, items: np.ndarray | None = None) -
             raise ValueError(message.format(f"{layout.describe(i)} in [{lower}, {upper}]{item}"))
 
 
-def assembled(layout: Layout, flat: Flat) -> tuple[tuple[Any, ...], Start]:
+def assembled(layout: Layout, flat: Flat) -> tuple[dict[str, Any], Start]:
     """The four arrays of a `Space`, and the `Start`."""
     (lower, upper), points = _rounded_inwards(layout, flat.lower, flat.upper), flat.points
     xp = jnp if is_traced((lower, upper, points)) else np
@@ -105,7 +105,7 @@ def assembled(layout: Layout, flat: Flat) -> tuple[tuple[Any, ...], Start]:
     largest = layout.round_like_leaves(np.full(lower.shape, np.finfo(float).max), -np.inf)
     lower, upper = xp.maximum(lower, -largest), xp.minimum(upper, largest)
     lower, upper, step = (xp.asarray(a, layout.dtype) for a in (lower, upper, step))
-    sides = lower, upper, step, is_open
+    sides = {"lower": lower, "upper": upper, "step": step, "is_open": is_open}
 
     if points is None:
         return sides, Start(None, None)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from evojax_robust.core.basics import devices, each, memory, ordered
-from evojax_robust.core.basics.pytree import is_whole
+from evojax_robust.core.basics.pytree import is_traced, is_whole
 
 #: More plain numbers than this, as in a long list, would make too many arguments for a program.
 _MOST_NUMBERS = 100
@@ -113,6 +113,8 @@ def can_take(function: Callable[..., Any], count: int, follow: bool = False) -> 
 
 def on_device(value: Any) -> Array:
     """`value` as a JAX array, which a later change to a NumPy array does not reach."""
+    if is_traced(value):
+        return value
     if isinstance(value, np.ndarray):
         subject, remedy = f"A copy of the data of shape {value.shape}", "Pass less of it."
         memory.require(value.nbytes, subject, remedy)

@@ -108,6 +108,11 @@ class Traced:
         return self._general.data
 
     @property
+    def tracers(self) -> list[Any]:
+        """Those of its constants that a transformation around the call is tracing."""
+        return list(filter(is_traced, self._written.constants))
+
+    @property
     def without_data(self) -> "Traced":
         """One that is equal for any data of these shapes, and holds none. It cannot be called."""
         return self._emptied if self.data else self
@@ -150,7 +155,7 @@ class Traced:
     @property
     def flops(self) -> float:
         """An estimate for one call, whatever the data: XLA's if it has one, or else a count."""
-        cost = self._general.cost
+        cost = self._general.cost if self.is_concrete else None
         return programs.count_flops(self._written.jaxpr) if cost is None else cost.get("flops", 0.0)
 
     @functools.cached_property

@@ -180,8 +180,11 @@ class FunctionTracer:
         if isinstance(known := self.remembered.get(key), HostFunction):
             return known
         if self._jit:
-            with contextlib.suppress(UntraceableError):
+            try:
                 return self.traced(subject, source, function, examples, takes_args=takes_args)
+            except UntraceableError:
+                if takes_args and is_traced(jax.tree.leaves(self.arguments.given, is_whole)):
+                    raise
         conversions.forget_stale(source)
         if takes_args:
             function = Bound(self.arguments.for_items(function), self.arguments.given)

@@ -16,10 +16,10 @@ from evojax_robust.core.numerics import ranking
 from evojax_robust.core.strategy import driver
 from evojax_robust.core.strategy.status import RUNNING
 from evojax_robust.engine.device import lanes, side_by_side, trial
-from evojax_robust.engine.device.lanes import Parameters, Progress
+from evojax_robust.engine.device.lanes import Parameters
 from evojax_robust.engine.device.side_by_side import select
 from evojax_robust.engine.device.table import Chunk, Table
-from evojax_robust.engine.device.trial import Limits, LoopConfig, Trial
+from evojax_robust.engine.device.trial import Limits, LoopConfig, Progress, Trial
 from evojax_robust.strategies.gaussian.growing import Gathered
 from evojax_robust.strategies.portfolio import sleep
 

@@ -30,7 +30,14 @@ from evojax_robust.engine.device.slots import (
     with_lane,
 )
 from evojax_robust.engine.device.table import Chunk, Table
-from evojax_robust.engine.device.trial import ItemStart, Limits, LoopConfig, Recommendation, Trial
+from evojax_robust.engine.device.trial import (
+    ItemStart,
+    Limits,
+    LoopConfig,
+    Progress,
+    Recommendation,
+    Trial,
+)
 from evojax_robust.engine.objective.objective import Observed
 
 
@@ -39,14 +46,6 @@ class Parameters(NamedTuple):
 
     strategy: Strategy[Any]
     level: Any  # of the noise; None if the objective has none
-
-
-class Progress(NamedTuple):
-    """What the host needs to know of the lanes between chunks, in JAX or NumPy arrays."""
-
-    status: Any
-    generation: Any
-    evaluations: Any
 
 
 def start(

@@ -39,19 +39,25 @@ class Limits(NamedTuple):
     target: Array  # as a cost; NaN, which nothing reaches, for none
 
 
+class Progress(NamedTuple):
+    """What the host needs to know of the lanes between chunks, in JAX or NumPy arrays."""
+
+    status: Any
+    generation: Any
+    evaluations: Any
+
+
 class ItemStart(NamedTuple):
     """What the search of one item starts with, beside what all items share."""
 
     item: Item
-    sides: tuple[Any, ...] | None  # the four arrays of its `Space`, if it has its own x0 or bounds
+    sides: dict[str, Any]  # the arrays of its `Space`, if it has its own x0 or bounds
     given: Start | None
 
     def applied(self, space: Space, given: Any) -> tuple[Space, Start]:
         """The item's own space and start."""
         layout = dataclasses.replace(space.layout, item=self.item)
-        if self.sides is None:
-            return dataclasses.replace(space, layout=layout), given
-        return Space(layout, *self.sides, space.bounded, space.lattice), self.given  # type: ignore[call-arg,return-value]
+        return dataclasses.replace(space, layout=layout, **self.sides), self.given or given
 
 
 class Recommendation(NamedTuple):
@@ -152,7 +158,7 @@ def recommend(
     return Recommendation(*answer, *survivors, driver.verdict(strategy, trial.state).warnings)
 
 
-def judge(objective: Objective, repeats: Array, level: Any, trial: Trial, x: Array) -> Observed:
+def judge(objective: Objective, repeats: Any, level: Any, trial: Trial, x: Array) -> Observed:
     """Fresh observations of `x`, in rows of `repeats` each."""
     state, copies = trial.state, lazy.copies(x, len(repeats))
     random = state.random.advance()

@@ -8,8 +8,7 @@ import numpy as np
 
 from evojax_robust.core.strategy import status
 from evojax_robust.engine.device import building, by_member, exchange, hardware
-from evojax_robust.engine.device.lanes import Progress
-from evojax_robust.engine.device.trial import Trial
+from evojax_robust.engine.device.trial import Progress, Trial
 from evojax_robust.engine.host.stepped_tile import Packed, SteppedTile
 from evojax_robust.engine.host.tile import Call, Suspended
 from evojax_robust.engine.host.vmapped_tile import VmappedTile

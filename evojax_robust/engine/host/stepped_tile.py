@@ -13,13 +13,11 @@ from evojax_robust.core.strategy import status
 from evojax_robust.engine.device import exchange, table
 from evojax_robust.engine.device import lanes as programs
 from evojax_robust.engine.device.exchange import Packing
-from evojax_robust.engine.device.lanes import Progress
 from evojax_robust.engine.device.table import Table
-from evojax_robust.engine.device.trial import Trial
+from evojax_robust.engine.device.trial import Progress, Trial
 from evojax_robust.engine.host.tile import CHUNK_SECONDS, Call, Tile
 from evojax_robust.engine.objective import plain
 from evojax_robust.engine.objective.objective import Objective, Observed
-from evojax_robust.engine.results import verdict
 
 
 class Packed(NamedTuple):
@@ -160,7 +158,7 @@ class SteppedTile(Tile):
     def _judge(self, slots: np.ndarray, x: jax.Array) -> Observed:
         if self.group.settings.jit:
             return super()._judge(slots, x)
-        repeats, random = verdict.final_repeats(self.group), _only(self._trials.state.random)
+        repeats, random = self.group.final_repeats, _only(self._trials.state.random)
         points = np.broadcast_to(x, (len(repeats), x.shape[1]))
         objective = self._plain_objective.independent()
         return Observed(

@@ -11,10 +11,9 @@ import numpy as np
 
 from evojax_robust.core.strategy import status
 from evojax_robust.engine.device import lanes as programs
-from evojax_robust.engine.device.lanes import Progress
 from evojax_robust.engine.device.slots import Slots
 from evojax_robust.engine.device.table import Chunk
-from evojax_robust.engine.device.trial import Recommendation, Trial
+from evojax_robust.engine.device.trial import Progress, Recommendation, Trial
 from evojax_robust.engine.host.history import History
 from evojax_robust.engine.objective.known import KnownValues
 from evojax_robust.engine.objective.objective import Observed
@@ -103,7 +102,7 @@ class Tile:
                     prepare(programs.snapshot, (config, name), one, strategy, trials)
             x = self._recommend(trials, np.arange(1), outcome).x
             if group.reserved and group.settings.jit:
-                args = one, self._parameters.level, trials, x, verdict.final_repeats(group)
+                args = one, self._parameters.level, trials, x, group.final_repeats
                 prepare(programs.judge, (config,), *args)
         self._parameters = None
 
@@ -295,7 +294,7 @@ class Tile:
         return (call or self._call)(programs.recommend, static, *args)
 
     def _judge(self, slots: np.ndarray, x: jax.Array) -> Observed:
-        repeats = verdict.final_repeats(self.group)
+        repeats = self.group.final_repeats
         args = self._slots(slots), self._parameters.level, self._trials, x, repeats
         return self._call(programs.judge, (self.group.config,), *args)
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from evojax_robust.engine.device import lanes as programs
-from evojax_robust.engine.device.lanes import Progress
+from evojax_robust.engine.device.trial import Progress
 from evojax_robust.engine.host.tile import Resumption, Tile
 from evojax_robust.engine.spec import tiling
 from evojax_robust.engine.spec.groups import Group, Lanes

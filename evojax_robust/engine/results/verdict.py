@@ -1,6 +1,6 @@
 """The last word on a trial's recommendation: its value, its feasibility, and what is wrong."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,12 +8,11 @@ from evojax_robust.core.numerics import ranking
 from evojax_robust.core.spaces.layout import Layout
 from evojax_robust.core.strategy import status
 from evojax_robust.engine.device import records
-from evojax_robust.engine.device.lanes import Progress
-from evojax_robust.engine.device.trial import Recommendation
+from evojax_robust.engine.device.trial import Progress, Recommendation
 from evojax_robust.engine.objective.objective import Observed
 from evojax_robust.engine.results.trials import TrialResults
-from evojax_robust.engine.spec.budget import FINAL_OBSERVATIONS
 from evojax_robust.engine.spec.groups import Group, Lanes
+from evojax_robust.engine.spec.plan import Plan
 
 _CONFIDENCE = 0.95
 _STATUS_NAMES = np.array(status.NAMES)
@@ -28,10 +27,33 @@ class Observations(NamedTuple):
     noise: str  # a warning, if it has proved noisy without being declared so
 
 
-def final_repeats(group: Group) -> np.ndarray:
-    """The fresh observations of a recommendation, shared out among a fixed number of rows."""
-    rows = FINAL_OBSERVATIONS if group.problem.objective.stochastic else 1
-    return ((group.reserved + np.arange(rows)[::-1]) // rows).astype(np.int32)
+class End(NamedTuple):
+    """How some lanes have ended, or one has. `fun` is to be minimised, and `status` is a code."""
+
+    x: Any
+    fun: Any
+    evaluations: Any
+    status: Any
+    feasibility: Any  # [..., 3]: an estimate and its interval; NaN without flags
+
+
+def judged(
+    plan: Plan, progress: Progress, found: Recommendation, seen: Observations, required: Any
+) -> End:
+    """In NumPy or JAX. An answer must be feasible with the probability that is `required`."""
+    xp, best = found.cost.__array_namespace__(), ranking.to_fitness(found.cost)
+    fun, feasibility = _value_and_feasibility(plan, best, seen)
+    code = xp.where(best == np.inf, status.ALL_INF, progress.status)
+    is_infeasible = (feasibility[..., 2] < required) | xp.logical_not(found.feasible)
+    code = xp.where(
+        xp.isnan(best), status.ALL_NAN, xp.where(is_infeasible, status.INFEASIBLE, code)
+    )
+    # An item whose x0 or bounds hold NaN has had no search. An integer cannot show that.
+    began = (progress.generation > 0) | (progress.status != status.ALL_NAN)
+    x = xp.where(began[..., None] | (plan.problem.space.lattice is not None), found.x, np.nan)
+    evaluations = xp.where(began, progress.evaluations + plan.reserved, 0)
+    code, fun = xp.where(began, code, status.ALL_NAN), xp.where(began, fun, np.nan)
+    return End(x, fun, evaluations, code, feasibility)
 
 
 def results(
@@ -44,13 +66,9 @@ def results(
     final: bool,
 ) -> TrialResults:
     """Those of some lanes so far or, if `final`, at their ends."""
-    fun, feasibility = _value_and_feasibility(group, found, seen)
-    code, best = progress.status, ranking.to_fitness(found.cost)
-    if final:
-        too_rare = feasibility[:, 2] < group.min_feasibility(lanes.jobs)
-        code = np.where(best == np.inf, status.ALL_INF, code)
-        code = np.where(too_rare | ~found.feasible, status.INFEASIBLE, code)
-        code = np.where(np.isnan(best), status.ALL_NAN, code)
+    end = judged(group, progress, found, seen, group.min_feasibility(lanes.jobs))
+    if not final:
+        end = end._replace(status=progress.status, evaluations=progress.evaluations)
     cautions = [text for text, applies in found.cautions.items() if applies.any()]
     if seen.failure:
         cautions.append(f"The objective raised errors, which count as NaN: {seen.failure}")
@@ -59,12 +77,12 @@ def results(
     sign, layout = group.problem.objective.sign, group.problem.space.layout
     return TrialResults(
         *lanes,
-        x=layout.numbers(found.x),
-        fun=sign * fun,
-        evaluations=progress.evaluations + (group.reserved if final else 0),
+        x=layout.numbers(end.x),
+        fun=sign * end.fun,
+        evaluations=end.evaluations,
         generations=progress.generation,
-        status=_STATUS_NAMES[code],
-        feasibility=feasibility,
+        status=_STATUS_NAMES[end.status],
+        feasibility=end.feasibility,
         survivors=layout.numbers(found.survivors),
         survivor_fitness=sign * ranking.to_fitness(found.survivor_cost),
         history={name: _by_value(layout, name, rows) for name, rows in history.items()},
@@ -79,27 +97,28 @@ def _by_value(layout: Layout, name: str, rows: np.ndarray) -> np.ndarray:
     return layout.by_variable(rows) if name == "step_sizes" else layout.numbers(rows)
 
 
-def _value_and_feasibility(
-    group: Group, found: Recommendation, seen: Observations
-) -> tuple[np.ndarray, np.ndarray]:
+def _value_and_feasibility(plan: Plan, best: Any, seen: Observations) -> tuple[Any, Any]:
     """For each lane: the fitness, and the feasibility with its interval."""
-    fun, fresh = ranking.to_fitness(found.cost), seen.fresh
-    feasibility = np.full((len(fun), 3), np.nan)
+    xp, fun, fresh = best.__array_namespace__(), best, seen.fresh
+    feasibility = xp.full((*best.shape, 3), np.nan)
     if fresh is not None:
-        share = 1 if fresh.feasible is None else fresh.feasible
-        hits = np.rint(np.broadcast_to(share * final_repeats(group), fresh.fitness.shape))
-        feasible = hits.sum(axis=1)
-        weights = hits / np.maximum(feasible, 1)[:, None]
+        repeats = np.broadcast_to(plan.final_repeats, fresh.fitness.shape).astype(float)
+        hits = xp.rint(repeats if fresh.feasible is None else fresh.feasible * repeats)
+        feasible = hits.sum(axis=-1)
+        weights = hits / xp.maximum(feasible, 1)[..., None]
         with np.errstate(invalid="ignore"):
-            mean = np.sum(weights * fresh.fitness, axis=1, where=hits > 0)
-        fun = np.where(feasible > 0, mean, np.inf).astype(fun.dtype)
-    elif group.reserved:
-        fun = np.full_like(fun, np.nan)
+            mean = xp.sum(weights * fresh.fitness, axis=-1, where=hits > 0)
+        fun = xp.where(feasible > 0, mean, np.inf).astype(best.dtype)
+    elif plan.reserved:
+        fun = xp.full_like(best, np.nan)
 
-    if seen.flagged and not group.problem.objective.stochastic:
-        feasibility[:] = np.where(fun < np.inf, 1.0, 0.0)[:, None]
-    elif seen.flagged and fresh is not None:
-        feasibility = _with_interval(feasible, group.reserved)
+    if seen.flagged and not plan.problem.objective.stochastic:
+        feasibility = xp.stack([xp.where(fun < np.inf, 1.0, 0.0)] * 3, axis=-1)
+    elif seen.flagged and fresh is not None and xp is np:
+        feasibility = _with_interval(feasible, plan.reserved)
+    elif seen.flagged and fresh is not None:  # JAX has no inverse of the beta function
+        table = _with_interval(np.arange(plan.reserved + 1), plan.reserved)
+        feasibility = xp.asarray(table)[feasible.astype(int)]
     return fun, feasibility
 
 

@@ -8,19 +8,18 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from evojax_robust.core.basics import checks, memory
+from evojax_robust.core.basics import memory
 from evojax_robust.core.strategy import driver
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.core.tracing.hoisting import shape_of
-from evojax_robust.engine.device import building, data, hardware, records, trial
+from evojax_robust.engine.device import building, data, hardware, trial
 from evojax_robust.engine.device.compilation import Effort
 from evojax_robust.engine.device.lanes import Parameters
 from evojax_robust.engine.device.programs import Programs
 from evojax_robust.engine.spec import blocks, modes
-from evojax_robust.engine.spec.budget import FEASIBILITY_OBSERVATIONS, FINAL_OBSERVATIONS
 from evojax_robust.engine.spec.jobs import Job
+from evojax_robust.engine.spec.plan import Plan, require_known_records
 from evojax_robust.engine.spec.settings import Settings
-from evojax_robust.problems.problem import COMPANIONS
 from evojax_robust.strategies.portfolio import sleep
 
 #: Roughly the operations that a strategy spends on one coordinate of one member.
@@ -50,14 +49,12 @@ class Lanes(NamedTuple):
         return Lanes(self.jobs[index], self.trials[index])
 
 
-class Group:
+class Group(Plan):
     """Jobs that differ only in numeric hyperparameters and in the level of noise.
 
     Attributes:
         numbers: Those of its jobs among all of the run's, ascending.
-        reserved: How many evaluations are set aside to judge each result under noise.
-        schedule: The records of the run that this strategy and problem can give.
-        row_shapes: Of each of those, for one generation of one lane.
+        row_shapes: Of each record, for one generation of one lane.
         flops: An estimate for one generation of one lane.
         whole: In a lean `mode` the strategy, which `parameters` has with every member asleep.
         widest: The most lanes of a tile, which compiling for an accelerator may lower.
@@ -72,9 +69,8 @@ class Group:
         by_default: bool = False,
         is_unsaved: bool = False,
     ) -> None:
-        self.jobs, self.numbers, self.settings = jobs, np.array(numbers), settings
-        job = jobs[0]
-        self.problem, self.budget = problem, budget = job.problem, job.budget
+        self.jobs, self.numbers, job = jobs, np.array(numbers), jobs[0]
+        problem, budget = job.problem, job.budget
         objective, objective_data = data.taken_from(job.objective)
         bare, strategy_data = data.taken_from(job.strategy)
         own, layout = data.Data(objective_data, strategy_data), problem.space.layout
@@ -88,36 +84,20 @@ class Group:
             limits = budget.limits(layout.dtype, objective.sign, 0)
             start = strategy, limits, problem.space, problem.given
             one, reports = building.shapes(_preview, (), *start, data.needed(shapes, ()))
-            records.require_names(type(job.described).__name__, reports)
-            first = len(one.state.repeats) * job.traits.first_repeats
-            self.reserved = budget.final_observations(_judgement(job), first) if job.noisy else 0
-            self.limits = budget.limits(layout.dtype, objective.sign, self.reserved)
-            self.schedule = {
-                name: when
-                for name, when in settings.schedule.items()
-                if name in reports
-                or records.named(name).needs in (None, *reports, *objective.truths)
-            }
+            super().__init__(job, settings, len(one.state.repeats), reports)
             static = objective.for_records, tuple(self.schedule)
             args = strategy, one, data.needed(shapes, static)
             self.row_shapes = building.shapes(data.handed_to(trial.measure), static, *args)
-        if budget.evaluations is not None and budget.evaluations < first + self.reserved:
-            raise ValueError(
-                f"evaluations={budget.evaluations} does not cover one generation of "
-                f"{type(job.described).__name__}: raise it to {first + self.reserved} or more, or "
-                "use a smaller population."
-            )
         recorded = tuple(name for name, when in self.schedule.items() if when is None)
         self.config = trial.LoopConfig(
             objective, recorded, job.noisy, job.traits.repeats, None if mode.is_vmapped else 1
         )
-        self.reports = tuple(reports)
         is_discrete = problem.space.lattice is not None
         self.remembers = job.traits.remembers and is_discrete and not job.traits.repeats
         self.state_bytes = _bytes(one)
         self.row_bytes = {name: _bytes(shape) for name, shape in self.row_shapes.items()}
-        self.expected_generations = budget.expected_generations(first)
-        self.expected_evaluations = budget.evaluations or self.expected_generations * first
+        self.expected_generations = budget.expected_generations(self.first)
+        self.expected_evaluations = budget.evaluations or self.expected_generations * self.first
         self.flops = len(one.state.repeats) * (objective.flops + _STRATEGY_FLOPS * layout.size)
         is_tiny = blocks.is_tiny(self.state_bytes, self.flops, self.expected_generations)
         if is_tiny and not (mode.is_stepped or mode.is_vmapped or settings.spread.devices):
@@ -175,19 +155,10 @@ def numbers_by_kind(jobs: Sequence[Job]) -> list[list[int]]:
 
 def require_records(groups: Sequence[Group], settings: Settings) -> None:
     """Refuse a record that none of the strategies can give, or that two give in unlike shapes."""
-    known = dict.fromkeys([*records.RECORDS, *(name for g in groups for name in g.reports)])
+    require_known_records(groups, settings)
     for name in settings.schedule:
-        checks.choice("record", name, known)
         if len({g.row_shapes[name].ndim for g in groups if name in g.schedule}) > 1:
             raise ValueError(f"The strategies give {name!r} different numbers of axes: rename one.")
-    missing = set(settings.schedule).difference(*(group.schedule for group in groups))
-    if truths := sorted(missing & set(COMPANIONS)):
-        raise ValueError(
-            f"No problem in this run knows its {truths[0]}: build it with "
-            f"Problem(..., {truths[0]}=function), or record 'centre' instead."
-        )
-    if missing:
-        raise ValueError(f"No strategy in this run has {sorted(missing)}; remove it from record.")
 
 
 def _stacked(jobs: Sequence[Job], like: Strategy[Any]) -> Parameters:
@@ -200,15 +171,6 @@ def _stacked(jobs: Sequence[Job], like: Strategy[Any]) -> Parameters:
     if jobs[0].problem.objective.level is None:
         return Parameters(strategy, None)
     return Parameters(strategy, np.array([job.problem.objective.level for job in jobs], dtype))
-
-
-def _judgement(job: Job) -> int:
-    """How many fresh observations a recommendation deserves under noise."""
-    objective = job.problem.objective
-    if not objective.stochastic:
-        return 1
-    chance = objective.flagged or job.traits.min_feasibility is not None
-    return FEASIBILITY_OBSERVATIONS if chance else FINAL_OBSERVATIONS
 
 
 @data.handed_to

@@ -15,7 +15,7 @@ from evojax_robust.core.spaces import preparing
 from evojax_robust.core.spaces.bounds import as_box
 from evojax_robust.core.spaces.layout import Layout, PyTree
 from evojax_robust.core.spaces.preparing import Flat
-from evojax_robust.core.spaces.space import Population, Space
+from evojax_robust.core.spaces.space import Population, Space, Start
 from evojax_robust.engine.device.trial import ItemStart
 from evojax_robust.engine.spec.budget import as_cost
 from evojax_robust.engine.spec.settings import Settings
@@ -68,9 +68,8 @@ class Starts:
             own, flat = preparing.flattened(*self.at(item), dtype, jit)
         except (TypeError, ValueError) as error:
             raise type(error)(f"Item {item}: {error}") from None
-        if jax.tree.structure(own) != jax.tree.structure(layout) or not all(
-            map(np.array_equal, *(jax.tree.leaves(a) for a in (own, layout)))
-        ):
+        first, second = jax.tree.flatten(own), jax.tree.flatten(layout)
+        if first[1:] != second[1:] or not all(map(np.array_equal, first[0], second[0])):
             raise ValueError(
                 f"x0 and bounds of items {self.example} and {item} differ in more than their real "
                 "numbers: in shapes, variables or leaves that are not searched. Make those equal, "
@@ -135,19 +134,20 @@ class Items:
 
     def read(self, items: np.ndarray) -> ItemStart:
         """What the searches of these items start with."""
-        settings, target, can_start, own = self._settings, None, None, (None, None)
+        settings, target, can_start = self._settings, None, None
+        own: tuple[dict[str, Any], Start | None] = {}, None
         if isinstance(table := settings.budget.target, each.Table):
             target = as_cost(table.rows(items), self._layout.dtype, -1 if settings.maximize else 1)
         if self._starts.tables:
             can_start = self._starts.can_start(items)
-            own = preparing.assembled(self._layout, self._flat(items))  # type: ignore[assignment]
+            own = preparing.assembled(self._layout, self._flat(items))
         args = [table.rows(items) for table in self._args]
         return ItemStart(Item(items.astype(np.int32), args, target, can_start), *own)
 
     def space_of(self, item: int, space: Space) -> Space:
         """`space`, with the data of that item."""
         own = jax.tree.map(lambda a: a[0], self.read(np.array([item])).item)
-        return ItemStart(jax.device_put(own), None, None).applied(space, None)[0]
+        return ItemStart(jax.device_put(own), {}, None).applied(space, None)[0]
 
     def _flat(self, items: np.ndarray) -> Flat:
         return self._starts.flat(self._layout, items, self._dtype, self._settings.jit)

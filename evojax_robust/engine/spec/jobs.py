@@ -64,7 +64,7 @@ class Job:
             _require_constraints(self.fitted, task)
             self.strategy = _traced(self.fitted, problem)
         self.may_end = may_end and any(
-            isinstance(s, MultiStart) and s.ends for _, s in parts.walk(self.fitted)
+            isinstance(s, MultiStart) and s.evidence for _, s in parts.walk(self.fitted)
         )
         # Other sines change the last bits, which only the default's results may do.
         has_own_sines = is_auto and is_one_of_many and objective.traced is not None

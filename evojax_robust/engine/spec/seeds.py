@@ -3,9 +3,11 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from evojax_robust.core.basics import checks
+from evojax_robust.core.basics.pytree import is_traced
 
 # The constants of NumPy's SeedSequence, after O'Neill's seed_seq_fe.
 _POOL_HASH, _OUTPUT_HASH = (0x43B0D7E5, 0x931E8875), (0x8B51F9DD, 0x58F38DED)
@@ -13,36 +15,62 @@ _MIX = np.uint32(0xCA01F9DD), np.uint32(0x4973F715)
 _POOL = 4
 
 
-def entropy(seed: Any) -> tuple[int, ...]:
-    """The user's seed, an integer or a JAX key, as integers."""
+def entropy(seed: Any) -> tuple[Any, ...]:
+    """The user's seed, an integer or a JAX key, as integers; or as uint32, if it is traced."""
     if isinstance(seed, tuple) and seed:
         return tuple(checks.count("seed", part, 0) for part in seed)
     if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
-        seed = jax.random.key_data(seed)
+        with jax.ensure_compile_time_eval():
+            seed = jax.random.key_data(seed)
+    if is_traced(seed):
+        return _traced_words(seed)
     if getattr(seed, "dtype", None) == np.uint32 and np.ndim(seed) == 1:
-        return tuple(map(int, seed))
+        return tuple(np.asarray(seed).tolist())
     return (checks.count("seed", seed, 0),)
 
 
-def keys(seed: tuple[int, ...], trials: np.ndarray) -> np.ndarray:
+def keys(seed: tuple[Any, ...], trials: np.ndarray) -> Any:
     """uint32[trials, 2]: for each, `SeedSequence(seed, spawn_key=(trial,)).generate_state(2)`.
 
     NumPy makes one at a time, which takes longer than a short trial does. This takes its pool
     after the seed, and does the remaining steps on arrays.
     """
-    pool = np.array(np.random.SeedSequence(seed).pool)[:2]
-    words = sum(max(1, -(-part.bit_length() // 32)) for part in seed)
+    if is_traced(seed):
+        pool, words = _traced_pool(seed)[None, :2], len(seed)
+    else:
+        pool = np.array(np.random.SeedSequence(seed).pool)[:2]
+        words = sum(max(1, -(-part.bit_length() // 32)) for part in seed)
     hashed = _hashed(trials.astype(np.uint32)[:, None], _POOL_HASH, _POOL * max(words, _POOL))
     return _hashed(_folded(_MIX[0] * pool - _MIX[1] * hashed), _OUTPUT_HASH, 0)
 
 
-def _hashed(words: np.ndarray, constants: tuple[int, int], earlier: int) -> np.ndarray:
-    """Two successive hashes, after so many `earlier` ones: each moves the multiplier on."""
+def _traced_words(seed: Any) -> tuple[Any, ...]:
+    if seed.dtype == np.uint32 and seed.ndim == 1 and len(seed) <= _POOL:
+        return tuple(seed)
+    if seed.ndim or seed.dtype.kind not in "iu":
+        raise TypeError(f"seed must be one integer or one JAX key, got {jax.typeof(seed)}.")
+    halves = [seed, seed >> 32] if seed.dtype.itemsize == 8 else [seed]
+    return tuple(half.astype(np.uint32) for half in halves)
+
+
+def _traced_pool(words: tuple[Any, ...]) -> Any:
+    """`SeedSequence(words).pool`, for as many words as it holds at most."""
+    pool = jnp.stack([*words, *[np.uint32(0)] * (_POOL - len(words))])
+    pool = _hashed(pool[None], _POOL_HASH, 0, _POOL)[0]
+    for source in range(_POOL):  # each word is mixed into the three others
+        hashed = _hashed(pool[source, None, None], _POOL_HASH, _POOL + 3 * source, 3)[0]
+        mixed = _folded(_MIX[0] * pool - _MIX[1] * jnp.insert(hashed, source, 0))
+        pool = jnp.where(np.arange(_POOL) == source, pool, mixed)
+    return pool
+
+
+def _hashed(words: Any, constants: tuple[int, int], earlier: int, count: int = 2) -> Any:
+    """Successive hashes, after so many `earlier` ones: each moves the multiplier on."""
     first, factor = constants
-    multipliers = [first * pow(factor, earlier + i, 2**32) % 2**32 for i in range(3)]
-    before, after = np.array(multipliers[:2], np.uint32), np.array(multipliers[1:], np.uint32)
+    multipliers = [first * pow(factor, earlier + i, 2**32) % 2**32 for i in range(count + 1)]
+    before, after = np.array([multipliers[:-1]], np.uint32), np.array([multipliers[1:]], np.uint32)
     return _folded((words ^ before) * after)
 
 
-def _folded(words: np.ndarray) -> np.ndarray:
+def _folded(words: Any) -> Any:
     return words ^ (words >> 16)

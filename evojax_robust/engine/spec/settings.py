@@ -29,7 +29,7 @@ class Settings:
 
     budget: Budget
     trials: int | None  # None for one trial that reports no trial axis
-    seed: tuple[int, ...]
+    seed: tuple[Any, ...]
     maximize: bool
     dtype: DTypeLike | None
     jit: bool
@@ -63,7 +63,7 @@ class Settings:
         *,
         generations: int | None = None,
         evaluations: int | None = None,
-        target: float | None = None,
+        target: Any = None,
         trials: int | None = None,
         seed: Any = 0,
         maximize: bool = False,

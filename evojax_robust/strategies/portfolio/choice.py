@@ -68,7 +68,7 @@ def strategy_for(task: Task, population: int | None) -> Strategy[Any]:
         runs = _RUNS if task.evaluations is None else task.evaluations // (_RUN_LENGTH * (dim + 1))
         is_modest = (task.evaluations or (task.generations or 0) * _RUNS * dim) <= _MODEST * dim
         if dim <= _MULTISTART_DIM and is_modest and (task.evaluations or math.inf) > dim:
-            return MultiStart(min(max(runs, 1), _RUNS) * (dim + 1), task._may_end)
+            return MultiStart(min(max(runs, 1), _RUNS) * (dim + 1), int(task._may_end))
     if not task.noisy:
         rows = max(min(rows, task.evaluations or rows), 2)
         confirms = task._may_end and is_plain and dim <= _CONFIRMING_DIM
@@ -109,7 +109,7 @@ def _portfolio(task: Task, rows: int, budget: float, widest: int, confirms: bool
                 filled * ramp(sweeps, 8, 40) * ramp(dim, 1000, 300) * task.space.bounded,
             ),
             (QuasiNewton(rows, step_lengths=lengths), smooth * filled * gradients),
-            (MultiStart(_CONFIRMING_RUNS * (dim + 1), True, 4 * _CONFIRMING_RUNS), int(confirms)),
+            (MultiStart(_CONFIRMING_RUNS * (dim + 1), 2, 4 * _CONFIRMING_RUNS), int(confirms)),
         ]
 
     # Room for a large population takes memory, so with many coordinates only if it can be used.

@@ -23,7 +23,7 @@ from evojax_robust.core.strategy.base import Strategy, require_strategy
 from evojax_robust.core.strategy.context import Context
 from evojax_robust.core.strategy.records import First, Proposal, Rescoring, Task, Traits, Verdict
 from evojax_robust.core.strategy.state import State
-from evojax_robust.strategies.local.multistart import MultiStart, has_confirmed
+from evojax_robust.strategies.local.multistart import MultiStart
 from evojax_robust.strategies.members import Scored
 from evojax_robust.strategies.portfolio import runs
 from evojax_robust.strategies.portfolio.turns import Turns
@@ -270,7 +270,7 @@ class Portfolio(Strategy[PortfolioState]):
         done = jnp.all(own.turns.retired(self._exhaustive))
         for i, member in self._awake:
             if isinstance(member, MultiStart):
-                done |= has_confirmed(own.inner[i], own.best_cost)
+                done |= member.has_confirmed(own.inner[i], own.best_cost)
             verdict = driver.verdict(member, own.inner[i])
             settled &= verdict.settled | (own.turns.active != i)
             warnings |= verdict.warnings
