@@ -149,8 +149,10 @@ def test_nan_in_data_or_start_ends_only_its_own_item(jit):
     data[1, 0] = x0[0, 1] = x0[4] = np.nan
     found = er.minimize(distance, er.Each(x0), args=(er.Each(data),), **options)
     assert list(found.status) == ["all_nan"] * 2 + ["generations"] * 2 + ["all_nan", "generations"]
-    assert np.isnan(found.fun[[0, 1, 4]]).all() and np.isnan(found.x[[0, 4]]).all()
-    assert not found.evaluations[[0, 4]].any() and np.isnan(found.history["best"][[0, 4]]).all()
+    assert np.isnan(found.fun[[0, 1, 4]]).all()
+    assert np.isnan(found.x[[0, 4]]).all()
+    assert not found.evaluations[[0, 4]].any()
+    assert np.isnan(found.history["best"][[0, 4]]).all()
     np.testing.assert_array_equal(found.x[[2, 3, 5]], clean.x[[2, 3, 5]])
 
 
@@ -173,7 +175,9 @@ def test_float32_searches_stay_within_float64_bounds():
     high = np.array([[0.1, 0.3], [0.7, 0.1], [0.2, 0.6]])
     options = {"strategy": er.DE(8), "generations": 300, "dtype": "float32"}
     found = er.minimize(lambda x: -x.sum(), bounds=er.Box(0, er.Each(high)), **options)
-    assert found.x.dtype == np.float32 and (found.x <= high).all() and (found.x > high - 0.05).all()
+    assert found.x.dtype == np.float32
+    assert (found.x <= high).all()
+    assert (found.x > high - 0.05).all()
 
 
 def test_a_sweep_has_an_axis_of_items_before_the_trials():

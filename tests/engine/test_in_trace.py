@@ -32,7 +32,8 @@ def test_traced_args_start_bounds_target_and_key():
     outside = fit(*map(er.Each, marked), key)
     traced = jax.jit(jax.vmap(fit, (0, 0, 0, 0, None)))(*marked, key)
     require_same(traced, outside)
-    assert traced.history == {} and traced.status[1, 0] == "generations"
+    assert traced.history == {}
+    assert traced.status[1, 0] == "generations"
     require_same(jax.jit(lambda *arrays: fit(*map(er.Each, arrays), key))(*marked), outside)
 
 
@@ -47,7 +48,8 @@ def test_a_closure_over_a_tracer_and_a_warm_start_in_scan():
         wanted.append(row)
     points, reached = lax.scan(step, np.zeros(2), CENTRES)[1]
     np.testing.assert_allclose(points, [x for x, _ in wanted], rtol=1e-9)
-    assert reached.tolist() == [flag for _, flag in wanted] and reached.any()
+    assert reached.tolist() == [flag for _, flag in wanted]
+    assert reached.any()
 
 
 def test_records_are_padded_as_on_the_host():
@@ -113,7 +115,8 @@ def test_the_default_runs_in_the_precision_of_the_program_around_it():
         found = fit(CENTRES)
         with pytest.raises(ValueError, match="enable_x64"):
             jax.jit(lambda c: er.minimize(distance, c, args=(c,), dtype="float64"))(CENTRES[0])
-    assert found.x.dtype == np.float32 and (found.status == "converged").all()
+    assert found.x.dtype == np.float32
+    assert (found.status == "converged").all()
     np.testing.assert_allclose(found.x, CENTRES, atol=1e-5)
 
 

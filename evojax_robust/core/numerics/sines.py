@@ -58,7 +58,7 @@ def _either(name: str, x: Array) -> Array:
 
 
 def _sine(x: Array, lead: float) -> Array:
-    """sin(x + π `lead`), by the reduction of Cody and Waite (1980)."""
+    """sin(x + π `lead`), from a series in what is left of x after whole half turns."""
     turns, rest = lax.floor(x * (1 / math.pi) + (lead + 0.5)), x
     for part in _PI[x.dtype]:
         rest -= (turns - lead) * part

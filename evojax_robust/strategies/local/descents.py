@@ -24,7 +24,7 @@ _FIRST_PROBE = 0.3
 #: A later probe, as a share of the step. It also changes the cost by so many rounding errors.
 _PROBE, _ROUNDINGS = 1e-3, 100
 
-#: The curvature along a step is taken to be at least this share of that expected (Powell 1978).
+#: Damped BFGS takes the curvature along a step to be at least this share of that expected.
 _DAMPING = 0.2
 
 #: A run has failed after so many trial points in a row without gain.
