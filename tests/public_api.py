@@ -23,7 +23,7 @@ from evojax_robust.engine.device import records, trial
 from evojax_robust.engine.results.result import Result
 from evojax_robust.engine.spec.groups import Group
 from evojax_robust.engine.spec.jobs import Job
-from evojax_robust.engine.spec.problems import TracedProblem
+from evojax_robust.engine.spec.problems import TracedProblem, as_problem
 from evojax_robust.engine.spec.settings import Settings
 from evojax_robust.strategies import __all__ as STRATEGIES
 
@@ -102,6 +102,8 @@ FORMS = {
     "Restart of PGPE": (er.Restart(er.PGPE()), BOX, {}),
     "Restart of DE": (er.Restart(er.DE()), BOX, {}),
     "a user's own": (Walk(), BOX, {}),
+    "Auto with a budget": (er.Auto(), BOX, {"generations": 1000}),
+    "Auto for an item": (er.Auto(), er.Problem(total, x0=er.Each(np.ones((2, 3)))), {}),
     "Auto from x0": (er.Auto(), OPEN, {"evaluations": 5000}),
     "Auto with a fixed coordinate": (er.Auto(), PARTLY_FIXED, {"evaluations": 5000}),
     "Auto with many coordinates": (er.Auto(), WIDE, {"evaluations": 10**6}),
@@ -134,7 +136,8 @@ def by_default(name):
 def layout(name):
     """A digest of the names, shapes and types under which a trial in flight is stored."""
     strategy, problem, options = FORMS.get(name) or (by_default(name), BOX, {})
-    settings = Settings.checked(**options)
+    problem = as_problem(problem, None, None)
+    settings = Settings.checked(**options).with_items([problem])
     problem = TracedProblem.checked(problem, settings)
     group = Group([Job(strategy, problem, settings.budget)], [0], settings)
     arguments = np.zeros(2, np.uint32), group.limits, problem.space, problem.given

@@ -12,7 +12,8 @@ from jax import Array, lax
 from evojax_robust.core.basics import each
 from evojax_robust.core.basics.pytree import is_traced
 from evojax_robust.core.numerics import ranking
-from evojax_robust.core.spaces.coding import CodedLayout
+from evojax_robust.core.spaces.bounds import Box, stacked
+from evojax_robust.core.spaces.coding import CodedLayout, is_space
 from evojax_robust.core.spaces.space import Population
 from evojax_robust.core.strategy import driver, parts, status
 from evojax_robust.core.strategy.base import Strategy
@@ -59,7 +60,10 @@ def minimize(problem: Problem, strategy: Strategy[Any], settings: Settings) -> T
 
 
 def _of_one_item(given: Problem, strategy: Strategy[Any], settings: Settings) -> TracedResult:
-    problem = TracedProblem.checked(given, settings)
+    if type(bounds := given.bounds) is Box:
+        bounds = Box(stacked(bounds.lower), stacked(bounds.upper))
+    x0 = given.x0 if is_space(bounds) else stacked(given.x0)
+    problem = TracedProblem.checked(dataclasses.replace(given, x0=x0, bounds=bounds), settings)
     if isinstance(strategy, Auto):
         defaults.require_no_chance_constraint(problem)
     job = Job(strategy, problem, settings.budget)
@@ -75,18 +79,21 @@ def _of_one_item(given: Problem, strategy: Strategy[Any], settings: Settings) ->
 
 def _search(job: Job, settings: Settings, key: Array) -> TracedResult:
     problem, objective, strategy = job.problem, job.objective, job.strategy
+    # `Plan` checks that the budget covers a first generation.
     limits = job.budget.limits(problem.space.layout.dtype, objective.sign, 0)
+    limits = limits._replace(evaluations=None)
     first = trial.start(strategy, key, limits, problem.space, problem.given)
     first = first._replace(
         status=jnp.where(_has_nan(objective.problem), status.ALL_NAN, first.status)
     )
     reports = jax.eval_shape(lambda: driver.records(strategy, first.state))
     plan = Plan(job, settings, len(first.state.repeats), reports if settings.has_record else {})
+    limits = limits if job.budget.evaluations is None else plan.limits
     history = _History(plan, job, first)
     config = trial.LoopConfig(objective, (), job.noisy, job.traits.repeats, None)
 
     def step(carry: tuple[Trial, dict[str, Array]]) -> tuple[Trial, dict[str, Array]]:
-        after = trial.generation(config, plan.limits, strategy, objective.level, carry[0])
+        after = trial.generation(config, limits, strategy, objective.level, carry[0])
         return after, history.extended(carry[1], after)
 
     last, rows = lax.while_loop(

@@ -23,7 +23,7 @@ from evojax_robust.engine.device.records import RecordArgument
 from evojax_robust.engine.host import driver
 from evojax_robust.engine.host.collector import Collector
 from evojax_robust.engine.results.result import Result
-from evojax_robust.engine.results.trials import TrialResults, merge
+from evojax_robust.engine.results.trials import TrialResults, blank, merge
 from evojax_robust.engine.spec import sizing
 from evojax_robust.engine.spec.groups import Group, require_records
 from evojax_robust.engine.spec.jobs import Job
@@ -192,5 +192,8 @@ def _by_item_and_trial(settings: Settings, lanes: np.ndarray, values: np.ndarray
         return values[0] if values.ndim > 1 else values[0].item()
     if settings.items is None:
         return values
+    if len(lanes) < settings.lanes:  # the run was interrupted
+        whole = np.full((settings.lanes, *values.shape[1:]), blank(values.dtype), values.dtype)
+        whole[lanes], values = values, whole
     values = values.reshape(-1, settings.items, *values.shape[1:])
     return values[0] if settings.trials is None else values.swapaxes(0, 1)

@@ -150,7 +150,7 @@ def test_nan_in_data_or_start_ends_only_its_own_item(jit):
     found = er.minimize(distance, er.Each(x0), args=(er.Each(data),), **options)
     assert list(found.status) == ["all_nan"] * 2 + ["generations"] * 2 + ["all_nan", "generations"]
     assert np.isnan(found.fun[[0, 1, 4]]).all()
-    assert np.isnan(found.x[[0, 4]]).all()
+    assert np.isnan(found.x[[0, 1, 4]]).all()
     assert not found.evaluations[[0, 4]].any()
     assert np.isnan(found.history["best"][[0, 4]]).all()
     np.testing.assert_array_equal(found.x[[2, 3, 5]], clean.x[[2, 3, 5]])
@@ -171,6 +171,20 @@ def test_many_items_stay_with_their_data_in_any_tile(is_accelerator, monkeypatch
     assert np.nanmedian(values) < 1e-6
 
 
+def test_an_interrupted_run_keeps_each_result_at_its_item():
+    def objective(x, centre):
+        if centre[0] == 3:
+            raise KeyboardInterrupt
+        return distance(x, centre)
+
+    options = {"bounds": BOX, "jit": False, "trials": 2, **QUICK}
+    with pytest.raises(KeyboardInterrupt) as caught:
+        er.minimize(objective, args=(er.Each(CENTRES),), **options)
+    found = caught.value.result
+    assert found.status.tolist() == [["generations", "running"], *[["running"] * 2] * 2]
+    assert found.fun[0, 0] == distance(found.x[0, 0], CENTRES[0])
+
+
 def test_float32_searches_stay_within_float64_bounds():
     high = np.array([[0.1, 0.3], [0.7, 0.1], [0.2, 0.6]])
     options = {"strategy": er.DE(8), "generations": 300, "dtype": "float32"}
@@ -187,7 +201,7 @@ def test_a_sweep_has_an_axis_of_items_before_the_trials():
     for item, centre in enumerate(CENTRES):
         alone = er.sweep(er.DE(8), distance, args=(centre,), **options)
         np.testing.assert_allclose(data["best"].isel(item=item), alone["best"], rtol=1e-12)
-    assert str(er.analysis.compare(data))
+    assert "item" in str(er.analysis.compare(data, 0.4, along="scale_factor"))
 
 
 def test_many_items_keep_only_the_ends_of_their_history(monkeypatch):
@@ -266,6 +280,11 @@ def test_bad_items_are_refused_before_compiling(options, message, compilations):
     with pytest.raises((TypeError, ValueError), match=message):
         er.minimize(distance, **{"bounds": BOX, "args": (er.Each(CENTRES),)} | options)
     assert not compilations
+
+
+def test_a_state_without_items_has_no_new_entry_for_orbax_to_miss():
+    layout = er.DE().init(jax.random.key(0), np.zeros(2)).space.layout
+    assert not jax.tree.leaves(layout, is_leaf=lambda node: node is None)
 
 
 def test_a_variable_with_each_names_the_fix():

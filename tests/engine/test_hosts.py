@@ -21,6 +21,10 @@ def sweep(**options):
     options |= {"grid": {"min_step": [0, 1]}, "trials": 5, "generations": 30}
     return er.sweep(er.OnePlusOne(), er.problems.sphere(2), **options)
 
+def fits():
+    options = {"x0": er.Each([0.0, 1, 2, 3, 4]), "args": er.Each([5.0, 6, 7, 8, 9]), "trials": 2}
+    return er.sweep(er.OnePlusOne(), lambda x, c: (x - c) ** 2, generations=30, **options)
+
 def joined(rank):
     signal.alarm(200)  # or it would wait for days for a partner that has failed
     jax.config.update("jax_num_cpu_devices", 2)
@@ -36,7 +40,8 @@ def joined(rank):
     driver.Tile._results = watched
     sweep().to_netcdf(f"memory{rank}.nc", engine="h5netcdf")
     sweep(store="store").to_netcdf(f"stored{rank}.nc", engine="h5netcdf")
-    assert len(devices) == 2 * 5, "each process runs half of the trials"
+    fits().to_netcdf(f"items{rank}.nc", engine="h5netcdf")
+    assert len(devices) == 3 * 5, "each process runs half of the trials"
     assert set(devices) == set(jax.local_devices())
     with pytest.raises(ValueError, match="holds a different run"):
         sweep(store="store", seed=1)
@@ -48,6 +53,8 @@ def compared():
     expected = sweep()
     for name in "memory0.nc", "memory1.nc", "stored0.nc", "stored1.nc", "store":
         xr.testing.assert_equal(er.load(name), expected)
+    for name in "items0.nc", "items1.nc":
+        xr.testing.assert_equal(er.load(name), fits())
 
 running = {fork(joined, rank) for rank in (0, 1)}
 while running:

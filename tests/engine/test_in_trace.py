@@ -52,6 +52,18 @@ def test_a_closure_over_a_tracer_and_a_warm_start_in_scan():
     assert reached.any()
 
 
+def test_lists_of_traced_numbers_are_arrays():
+    def shapes(**options):
+        return er.minimize(lambda x: x.sum(), **options, **QUICK).x
+
+    for given in (
+        lambda a: shapes(x0=[a, 1.0]),
+        lambda a: shapes(bounds=[(0, a), (0, 1)]),
+        lambda a: shapes(bounds=er.Box([0, 0], [a, 1])),
+    ):
+        assert jax.eval_shape(given, 1.0).shape == (2,)
+
+
 def test_records_are_padded_as_on_the_host():
     def fit(centre):
         record = {"centre": None, "fitness": None, "population": [2, 12]}

@@ -14,6 +14,10 @@ T = TypeVar("T")
 #: Field metadata for a size or a choice: part of the tree's structure, so a change recompiles.
 STATIC = {"static": True}
 
+#: Field metadata for a last child that is left out while it is None. Orbax stores even a None, and
+#: could not restore a state from before the field was added.
+OPTIONAL = {"optional": True}
+
 #: The `inline` of a `jit` that is inlined as it is traced.
 INLINE: Any = jax.Inline.JAX_EARLY if hasattr(jax, "Inline") else True
 
@@ -39,19 +43,23 @@ def pytree_dataclass(cls: type[T], hidden: str | None = None) -> type[T]:
     fixed = tuple(f.name for f in fields if f.metadata.get("static"))
     dynamic = tuple(f.name for f in fields if f.name not in fixed)
     with_hidden = (*fixed, hidden or "")
+    has_optional = any(f.metadata.get("optional") for f in fields)
 
     def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
         names = with_hidden if hidden in vars(node) else fixed
-        return [getattr(node, n) for n in dynamic], tuple(getattr(node, n) for n in names)
+        children = [getattr(node, n) for n in dynamic]
+        if has_optional and children[-1] is None:
+            del children[-1]
+        return children, tuple(getattr(node, n) for n in names)
 
     def flatten_with_keys(node: T) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
         children, structure = flatten(node)
-        return list(zip(map(jax.tree_util.GetAttrKey, dynamic), children, strict=True)), structure
+        return list(zip(map(jax.tree_util.GetAttrKey, dynamic), children, strict=False)), structure
 
     def unflatten(structure: tuple[Any, ...], children: Any) -> T:
         node = object.__new__(cls)
         vars(node).update(zip(with_hidden, structure, strict=False))
-        vars(node).update(zip(dynamic, children, strict=True))
+        vars(node).update(zip(dynamic, children, strict=not has_optional))
         return node
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)

@@ -5,6 +5,7 @@ import warnings
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from evojax_robust.core.basics import ordered
@@ -49,9 +50,17 @@ def as_box(bounds: Any) -> Box:
             f"To give the two sides whole, use Box(lower, upper). Got {bounds!r:.80}."
         )
     return Pairs(
-        [-np.inf if low is None else low for low, _ in pairs],
-        [np.inf if high is None else high for _, high in pairs],
+        stacked([-np.inf if low is None else low for low, _ in pairs]),
+        stacked([np.inf if high is None else high for _, high in pairs]),
     )
+
+
+def stacked(numbers: Any) -> Any:
+    """A list or tuple of numbers as one array, if some are traced. Anything else is unchanged."""
+    if type(numbers) not in (list, tuple) or not is_traced(numbers):
+        return numbers
+    are_scalars = all(isinstance(n, int | float) or getattr(n, "ndim", 1) == 0 for n in numbers)
+    return jnp.array(numbers) if are_scalars else numbers
 
 
 def template(box: Box) -> PyTree:

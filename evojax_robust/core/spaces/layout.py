@@ -16,7 +16,7 @@ from jax.typing import DTypeLike
 
 from evojax_robust.core.basics import memory, ordered
 from evojax_robust.core.basics.each import Item
-from evojax_robust.core.basics.pytree import STATIC, is_traced, pytree_dataclass
+from evojax_robust.core.basics.pytree import OPTIONAL, STATIC, is_traced, pytree_dataclass
 from evojax_robust.core.spaces import models
 from evojax_robust.core.spaces.variables import Variable
 
@@ -41,7 +41,7 @@ class Layout:
     Floating-point leaves are searched. If there is a floating-point array, integer leaves stay
     constant. Otherwise they are searched too, as reals that were written without a decimal point.
 
-    Every function of the user's is called with the layout, so it also carries their item's data.
+    Every function of the user's is called with the layout, so with `Each` it also carries the `item`.
     """
 
     treedef: Any = dataclasses.field(metadata=STATIC)
@@ -51,7 +51,7 @@ class Layout:
     objects: tuple[tuple[int, Any], ...] = dataclasses.field(metadata=STATIC)  # by position
     scalars: frozenset[int] = dataclasses.field(metadata=STATIC)  # given as numbers, not arrays
     arrays: dict[int, Array]  # the arrays that are not searched, by position
-    item: Item | None = dataclasses.field(default=None, kw_only=True)  # in a run with `Each`
+    item: Item | None = dataclasses.field(default=None, kw_only=True, metadata=OPTIONAL)
 
     @classmethod
     def of(cls, solution: PyTree, dtype: DTypeLike | None = None) -> Self:

@@ -179,7 +179,8 @@ class Integer(_Range):
         return super()._holds(number) & (number == np.round(number))
 
     def _own(self, number: np.ndarray) -> Any:
-        return number.astype(int) if number.ndim else int(number)
+        with np.errstate(invalid="ignore"):  # an item that has not begun has NaN
+            return number.astype(int) if number.ndim else int(number)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -35,7 +35,7 @@ class Limits(NamedTuple):
     """A budget as the generation loop sees it: data, so that another budget compiles nothing."""
 
     generations: Array
-    evaluations: Array
+    evaluations: Array | None  # None only in a traced call, where it shortens the program
     target: Array  # as a cost; NaN, which nothing reaches, for none
 
 
@@ -166,9 +166,11 @@ def judge(objective: Objective, repeats: Any, level: Any, trial: Trial, x: Array
 
 
 def _status(strategy: Strategy[Any], limits: Limits, state: State[Any], reached: Array) -> Array:
-    # Asking ahead is free: the compiler drops all of it that `repeats` does not depend on.
-    next_cost = jnp.sum(driver.ask(strategy, state).repeats, dtype=state.evaluations.dtype)
-    status = jnp.where(next_cost > limits.evaluations - state.evaluations, EVALUATIONS, RUNNING)
+    status: Any = RUNNING
+    if limits.evaluations is not None:
+        # Asking ahead is free: the compiler drops all of it that `repeats` does not depend on.
+        next_cost = jnp.sum(driver.ask(strategy, state).repeats, dtype=state.evaluations.dtype)
+        status = jnp.where(next_cost > limits.evaluations - state.evaluations, EVALUATIONS, status)
     status = jnp.where(state.generation >= limits.generations, GENERATIONS, status)
     status = jnp.where(state.stopped, state.stop, status)
     return jnp.where(reached, TARGET, status).astype(jnp.int32)

@@ -11,7 +11,7 @@ import numpy as np
 
 from evojax_robust.engine.device import records
 from evojax_robust.engine.results import variables
-from evojax_robust.engine.results.trials import TrialResults, pad
+from evojax_robust.engine.results.trials import TrialResults, blank, pad
 
 if TYPE_CHECKING:
     import xarray
@@ -25,11 +25,6 @@ class Column(NamedTuple):
     dims: tuple[str, ...]
     shape: tuple[int, ...]
     dtype: np.dtype
-
-    @property
-    def blank(self) -> Any:
-        """The fill value for a trial that has not ended, or a record that a strategy lacks."""
-        return {"f": np.nan, "U": "running"}.get(self.dtype.kind, 0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +54,7 @@ class DatasetLayout:
         """A dataset of only these `columns`, filled from `pieces`."""
         import xarray
 
-        arrays = {name: np.full(c.shape, c.blank, c.dtype) for name, c in columns.items()}
+        arrays = {name: np.full(c.shape, blank(c.dtype), c.dtype) for name, c in columns.items()}
         self.fill(arrays, coords, pieces)
         if "status" in arrays:  # as narrow as its longest word, as when it is read from a file
             longest = np.char.str_len(arrays["status"]).max()

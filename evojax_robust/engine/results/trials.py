@@ -1,7 +1,7 @@
 """Results on the host, and how those of different lengths are put together."""
 
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -57,6 +57,11 @@ def merge(parts: Iterable[TrialResults]) -> TrialResults:
     cautions = tuple(dict.fromkeys(text for part in parts for text in part.cautions))
     plain = {name: values[order] for name, values in joined.items()}
     return TrialResults(**plain, history=history, cautions=cautions)
+
+
+def blank(dtype: np.dtype) -> Any:
+    """The fill value for a trial that has not ended, or a record that a strategy lacks."""
+    return {"f": np.nan, "U": "running"}.get(dtype.kind, 0)
 
 
 def pad(name: str, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

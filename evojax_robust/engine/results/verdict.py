@@ -48,11 +48,14 @@ def judged(
     code = xp.where(
         xp.isnan(best), status.ALL_NAN, xp.where(is_infeasible, status.INFEASIBLE, code)
     )
-    # An item whose x0 or bounds hold NaN has had no search. An integer cannot show that.
+    # An item whose x0 or bounds hold NaN has had no search.
     began = (progress.generation > 0) | (progress.status != status.ALL_NAN)
-    x = xp.where(began[..., None] | (plan.problem.space.lattice is not None), found.x, np.nan)
     evaluations = xp.where(began, progress.evaluations + plan.reserved, 0)
     code, fun = xp.where(began, code, status.ALL_NAN), xp.where(began, fun, np.nan)
+    # Among many answers, one that means nothing must not pass for a fit. Integers have no NaN.
+    x, problem = found.x, plan.problem
+    if problem.is_one_of_many and problem.space.lattice is None:
+        x = xp.where((code == status.ALL_NAN)[..., None], np.nan, x)
     return End(x, fun, evaluations, code, feasibility)
 
 

@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from evojax_robust.core.basics.pytree import is_tracing
 from evojax_robust.core.numerics.random import Random
 from evojax_robust.core.strategy import driver, methods, parts
 from evojax_robust.core.strategy.base import Strategy, require_strategy
@@ -44,7 +43,7 @@ class Job:
         self.described, self.problem, self.budget = strategy, problem, budget
         objective, given, is_auto = problem.objective, problem.given, isinstance(strategy, Auto)
         may_end = is_auto and budget.is_default and budget.target is None and not is_legacy
-        is_one_of_many = problem.items is not None or is_tracing()
+        is_one_of_many = is_auto and problem.is_one_of_many
         has_one_start = given.points is None or given.cost is not None or len(given.points) == 1
         task = Task(
             space=problem.space,
@@ -56,7 +55,7 @@ class Job:
             inequality=objective.problem.inequality,
             equality=objective.problem.equality,
             _is_legacy=is_legacy,
-            _is_one_of_many=is_auto and is_one_of_many and has_one_start,
+            _is_one_of_many=is_one_of_many and has_one_start,
             _may_end=may_end,
         )
         with jax.enable_x64(problem.x64):
@@ -67,7 +66,7 @@ class Job:
             isinstance(s, MultiStart) and s.evidence for _, s in parts.walk(self.fitted)
         )
         # Other sines change the last bits, which only the default's results may do.
-        has_own_sines = is_auto and is_one_of_many and objective.traced is not None
+        has_own_sines = is_one_of_many and objective.traced is not None
         self.objective = objective
         if has_own_sines:
             self.objective = dataclasses.replace(objective, has_own_sines=True)

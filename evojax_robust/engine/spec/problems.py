@@ -36,6 +36,7 @@ class TracedProblem:
     x64: bool
     tracer: FunctionTracer  # shared by its jobs, so that a grid traces a function once
     items: Items | None  # with `Each`; `space` and `given` are then those of one item
+    is_one_of_many: bool  # whether it has `Each`, or is being solved inside a user's JAX program
 
     @classmethod
     def checked(cls, problem: Problem, settings: Settings) -> Self:
@@ -61,7 +62,7 @@ class TracedProblem:
                 settings.schedule,
                 settings.spread,
             )
-        return cls(objective, space, given, x64, tracer, items)
+        return cls(objective, space, given, x64, tracer, items, items is not None or is_tracing())
 
     @functools.cached_property
     def free(self) -> int | None:

@@ -36,12 +36,13 @@ def keys(seed: tuple[Any, ...], trials: np.ndarray) -> Any:
     after the seed, and does the remaining steps on arrays.
     """
     if is_traced(seed):
-        pool, words = _traced_pool(seed)[None, :2], len(seed)
+        pool, words = _traced_pool(seed)[:, :2], len(seed)
     else:
         pool = np.array(np.random.SeedSequence(seed).pool)[:2]
         words = sum(max(1, -(-part.bit_length() // 32)) for part in seed)
-    hashed = _hashed(trials.astype(np.uint32)[:, None], _POOL_HASH, _POOL * max(words, _POOL))
-    return _hashed(_folded(_MIX[0] * pool - _MIX[1] * hashed), _OUTPUT_HASH, 0)
+    earlier = _POOL * max(words, _POOL)
+    hashed = _hashed(trials.astype(np.uint32)[:, None], _POOL_HASH, [earlier, earlier + 1])
+    return _hashed(_mixed(pool, hashed), _OUTPUT_HASH, [0, 1])
 
 
 def _traced_words(seed: Any) -> tuple[Any, ...]:
@@ -54,22 +55,29 @@ def _traced_words(seed: Any) -> tuple[Any, ...]:
 
 
 def _traced_pool(words: tuple[Any, ...]) -> Any:
-    """`SeedSequence(words).pool`, for as many words as it holds at most."""
+    """`SeedSequence(words).pool` as one row, for as many words as it holds at most."""
+    place = np.arange(_POOL)
     pool = jnp.stack([*words, *[np.uint32(0)] * (_POOL - len(words))])
-    pool = _hashed(pool[None], _POOL_HASH, 0, _POOL)[0]
+    pool = _hashed(pool[None], _POOL_HASH, place.tolist())
     for source in range(_POOL):  # each word is mixed into the three others
-        hashed = _hashed(pool[source, None, None], _POOL_HASH, _POOL + 3 * source, 3)[0]
-        mixed = _folded(_MIX[0] * pool - _MIX[1] * jnp.insert(hashed, source, 0))
-        pool = jnp.where(np.arange(_POOL) == source, pool, mixed)
+        numbers = _POOL + 3 * source + place - (place > source)
+        hashed = _hashed(pool[:, source : source + 1], _POOL_HASH, numbers.tolist())
+        pool = jnp.where(place[None] == source, pool, _mixed(pool, hashed))
     return pool
 
 
-def _hashed(words: Any, constants: tuple[int, int], earlier: int, count: int = 2) -> Any:
-    """Successive hashes, after so many `earlier` ones: each moves the multiplier on."""
+def _hashed(words: Any, constants: tuple[int, int], numbers: list[int]) -> Any:
+    """A column for each of the hashes with these numbers. Each hash moves the multiplier on."""
     first, factor = constants
-    multipliers = [first * pow(factor, earlier + i, 2**32) % 2**32 for i in range(count + 1)]
-    before, after = np.array([multipliers[:-1]], np.uint32), np.array([multipliers[1:]], np.uint32)
+    before, after = (
+        np.array([[first * pow(factor, n + step, 2**32) % 2**32 for n in numbers]], np.uint32)
+        for step in (0, 1)
+    )
     return _folded((words ^ before) * after)
+
+
+def _mixed(pool: Any, hashed: Any) -> Any:
+    return _folded(_MIX[0] * pool - _MIX[1] * hashed)
 
 
 def _folded(words: Any) -> Any:

@@ -116,7 +116,7 @@ def _create(netcdf: Any, name: str, column: Column) -> None:
         if column.dims[axis] != "trial" or "item" not in column.dims:  # a piece has one trial
             chunks[axis] = max(1, min(column.shape[axis], room // math.prod(chunks)))
     options = {"compression": "gzip", "compression_opts": 1, "shuffle": True, "fletcher32": True}
-    blank = {"fillvalue": column.blank} if column.dtype.kind == "f" else {}
+    blank = {"fillvalue": np.nan} if column.dtype.kind == "f" else {}
     variable = netcdf.create_variable(
         name, column.dims, column.dtype, chunks=tuple(chunks), **options, **blank
     )

@@ -26,6 +26,10 @@ from evojax_robust.strategies.local.descents import DESCENDING, FORWARD, Run
 #: that begin near zero often agree for that reason alone, so some must have begun elsewhere.
 _AGREEING, _AGREEING_ELSEWHERE, _FEWEST = 5, 2, 16
 
+#: The rarer the best minimum, the likelier a better one. So for every so many further runs one more
+#: must agree, until it is twice as many.
+_PER_EXTRA = 8
+
 #: Values are the same within this share of the way from the best sample to the best minimum.
 _SAME = 1e-5
 
@@ -125,7 +129,9 @@ class MultiStart(Strategy[MultiStartState]):
             return verdict
         is_blind = (context.generation >= _BLIND) & ~ranking.is_finite(context.best_cost)
         wanted = self.evidence * np.array([_AGREEING, _AGREEING_ELSEWHERE], np.int32)
-        agree = jnp.all(own.agreeing >= wanted) & (own.ended >= self.evidence * _FEWEST)
+        more = jnp.clip((own.ended - self.evidence * _FEWEST) // _PER_EXTRA, 0, _AGREEING)
+        agree = jnp.all(own.agreeing >= wanted + more * np.array([1, 0], np.int32))
+        agree &= own.ended >= self.evidence * _FEWEST
         agree &= context.best_cost >= own.lowest - self._tolerance(own)
         return verdict.stop_if(is_blind, "stagnated").stop_if(agree)
 
