@@ -243,7 +243,8 @@ def test_every_kind_of_array_gives_the_same_rows(tmp_path):
         items = np.array([4, 5, 0, 2, 4])
         for name, kind in kinds.items():
             rows = each.checked("args", er.Each(kind)).rows(items)
-            assert np.array_equal(rows, values[items]) and rows.dtype.isnative, name
+            np.testing.assert_array_equal(rows, values[items], name)
+            assert rows.dtype.isnative
     changed[4] = 7  # in memory only
     table = each.checked("args", er.Each(changed))
     assert table.at(4)[0] == table.at(4)[0] == 7

@@ -41,7 +41,7 @@ class Layout:
     Floating-point leaves are searched. If there is a floating-point array, integer leaves stay
     constant. Otherwise they are searched too, as reals that were written without a decimal point.
 
-    Every function of the user's is called with the layout, so with `Each` it also carries the `item`.
+    The user's functions are all called with the layout, so with `Each` it carries the `item`.
     """
 
     treedef: Any = dataclasses.field(metadata=STATIC)

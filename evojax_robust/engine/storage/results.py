@@ -97,7 +97,8 @@ def _netcdf(
     with h5netcdf.File(file, "a") as netcdf:
         for name, column in large.items():
             _create(netcdf, name, column)
-    with h5py.File(file, "r+") as hdf5:  # h5netcdf would look every dimension up at each write
+    # h5netcdf would look every dimension up at each write. Each variable has a cache of chunks.
+    with h5py.File(file, "r+", rdcc_nbytes=16 * _CHUNK_BYTES) as hdf5:
         yield {
             name: _Text(hdf5[name]) if column.dtype.kind == "U" else hdf5[name]
             for name, column in large.items()
