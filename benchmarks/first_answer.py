@@ -24,7 +24,7 @@ CALLS = {
     "`target=1e-8`, `jit=False`": {"evaluations": 6000, "target": 1e-8, "jit": False},
     "6000 evaluations": {"evaluations": 6000},
     "6000 evaluations, `jit=False`": {"evaluations": 6000, "jit": False},
-    "no options: 1000 generations": {},
+    "no options": {},
 }
 
 
