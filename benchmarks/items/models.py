@@ -38,8 +38,7 @@ SINUSOID = Model(
     0.05,
 )
 
-#: The default was tuned on damped sinusoids, two Gaussian peaks, two exponentials and a Lorentzian
-#: peak, and on none of these.
+#: The default's constants were chosen on other models than these.
 UNSEEN = {
     "Dose and response (Hill), 4 parameters": Model(
         lambda xp, t, low, high, half, n: low + (high - low) / (1 + (half / (t + 0.01)) ** n),

@@ -6,7 +6,7 @@ from typing import ParamSpec, TypeVar
 
 from evojax_robust.core.basics import devices
 from evojax_robust.core.basics.pytree import is_tracing
-from evojax_robust.core.tracing import conversions
+from evojax_robust.core.tracing import conversions, plain_call
 from evojax_robust.engine.device.jit_cache import JITTED
 
 P = ParamSpec("P")
@@ -20,6 +20,8 @@ def one_run(function: Callable[P, T]) -> Callable[P, T]:
     def run(*args: P.args, **kwargs: P.kwargs) -> T:
         if is_tracing():
             return function(*args, **kwargs)
+        if plain_call.IS_COMPARING.get():  # the error ends that comparison, and is not shown
+            raise RuntimeError("A search inside an objective takes another course on the host.")
         JITTED.begin_run()
         try:
             with devices.outside_any_mesh():

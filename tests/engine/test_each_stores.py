@@ -8,7 +8,7 @@ import pytest
 import evojax_robust as er
 from evojax_robust.core.basics import each
 from evojax_robust.engine.storage import digests, results
-from tests.engine.test_each import BOX, CENTRES, distance
+from tests.engine.test_each import BOX, CENTRES, QUICK, distance
 
 pytestmark = pytest.mark.usefixtures("quick_engine")
 
@@ -25,6 +25,13 @@ def test_items_in_flight_go_on_with_their_own_data_and_bounds(tmp_path, jit):
     assert (sweep(store=tmp_path, callback=stop, **options)["status"] == "callback").all()
     assert sweep(store=tmp_path, **options).equals(sweep(**options))
     assert sweep(store=tmp_path, trials=2, **options).equals(sweep(trials=2, **options))
+
+
+def test_a_checkpoint_of_items_goes_on(tmp_path):
+    options = {"bounds": BOX, "args": (er.Each(CENTRES),), **QUICK}
+    er.minimize(distance, checkpoint=tmp_path, callback=lambda _: True, **options)
+    resumed = er.minimize(distance, checkpoint=tmp_path, **options)
+    np.testing.assert_array_equal(resumed.x, er.minimize(distance, **options).x)
 
 
 def test_large_results_are_written_in_pieces(tmp_path, monkeypatch):

@@ -52,6 +52,15 @@ def test_a_closure_over_a_tracer_and_a_warm_start_in_scan():
     assert reached.any()
 
 
+@pytest.mark.slow
+def test_an_objective_may_hold_a_search_of_its_own():
+    def inner(centre):
+        return er.minimize(distance, np.zeros(2), args=(centre,), generations=2).fun
+
+    found = er.minimize(inner, CENTRES[0], strategy=er.DE(4), generations=2)
+    np.testing.assert_allclose(found.fun, jax.jit(inner)(found.x))
+
+
 def test_lists_of_traced_numbers_are_arrays():
     def shapes(**options):
         return er.minimize(lambda x: x.sum(), **options, **QUICK).x

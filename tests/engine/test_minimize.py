@@ -37,7 +37,7 @@ def test_the_result_and_its_history():
 @pytest.mark.slow
 def test_the_default_strategy_solves_rosenbrock():
     result = er.minimize(er.problems.rosenbrock(2))
-    assert result.generations == 1000
+    assert result.status == "converged"
     np.testing.assert_allclose(result.x, 1, atol=1e-4)
 
 

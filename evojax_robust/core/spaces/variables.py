@@ -336,10 +336,7 @@ def _side(kind: str, name: str, value: Any, missing: float) -> np.ndarray:
     if is_traced(value):
         raise TypeError(f"The {name} of {kind} cannot be traced: pass a number, or use Box.")
     if isinstance(value, Each):
-        raise TypeError(
-            f"The {name} of {kind} cannot differ between items. Only that of a plain pair can, as "
-            "in {'rate': (0, er.Each(highest))}."
-        )
+        raise TypeError(f"The {name} of {kind} cannot be Each: use a plain pair, (0, Each(high)).")
     value = missing if value is None else value
     memory.require_coordinates(getattr(value, "size", 1))
     checks.values(f"The {name} of {kind}", value, lambda v: ~np.isnan(v), "a number or None")

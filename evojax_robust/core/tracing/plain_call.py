@@ -4,6 +4,7 @@ It need not: an `except` may have swallowed the error that tracing raised, or a 
 the argument's type.
 """
 
+import contextvars
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -18,6 +19,9 @@ from evojax_robust.core.tracing.traced import Example, Traced
 
 #: Once the examples after the first have taken this long, the rest are left out.
 _SECONDS = 0.1
+
+#: Whether a function is being called only to be compared with its trace.
+IS_COMPARING = contextvars.ContextVar("IS_COMPARING", default=False)
 
 
 class Difference(NamedTuple):
@@ -57,10 +61,13 @@ def values(
 ) -> np.ndarray | Exception:
     """The flat result of a plain call, or what that raised."""
     with np.errstate(all="ignore"), jax.core.eval_context():
+        token = IS_COMPARING.set(True)
         try:
             return flat(jax.tree.leaves(function(*jax.tree.map(convert, example))))
         except Exception as error:
             return error
+        finally:
+            IS_COMPARING.reset(token)
 
 
 def _agrees(traced: Traced, example: Example, got: np.ndarray | Exception) -> bool:

@@ -56,7 +56,7 @@ def start(
     limits: Limits,
     space: Space,
     given: Start,
-    items: ItemStart | None,
+    items: ItemStart | None = None,
 ) -> Trial:
     """Trials before their first generation."""
 

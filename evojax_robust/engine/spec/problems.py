@@ -21,8 +21,9 @@ from evojax_robust.core.spaces.preparing import first_solution, prepare
 from evojax_robust.core.spaces.space import Population, Space, Start
 from evojax_robust.core.tracing.tracer import FunctionTracer, example_points
 from evojax_robust.engine.objective.objective import Objective
-from evojax_robust.engine.spec.items import Items, Starts
+from evojax_robust.engine.spec.items import Items
 from evojax_robust.engine.spec.settings import Settings
+from evojax_robust.engine.spec.starts import Starts
 from evojax_robust.problems.problem import Problem
 
 

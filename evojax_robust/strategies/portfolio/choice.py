@@ -1,8 +1,8 @@
 """What `Auto` runs, by the dimension, the budget, noise and constraints.
 
 A member does not come or go at a threshold: its share of the evaluations falls to nothing first.
-Only the surrogate, and under noise the full covariance, are switched.
-`benchmarks/quality` is the evidence.
+Only the surrogate, `MultiStart`, and under noise the full covariance, are switched.
+`benchmarks/quality` and `benchmarks/items` are the evidence.
 """
 
 import math
