@@ -10,7 +10,7 @@ from tables import show
 
 import evojax_robust as er
 
-HORIZON, STEPS, GENERATIONS, ROUNDS = 15, 200, 20, 15
+HORIZON, STEPS, GENERATIONS, ROUNDS = 15, 200, 20, 60
 BOUNDS = er.Box(-2.0, 2.0)
 STRATEGIES = {"CMAES(16)": er.CMAES(16), "DE(32)": er.DE(32), "SNES(16)": er.SNES(16)}
 

@@ -28,13 +28,10 @@ class SteppedPortfolio(SteppedTile):
         self._beginnings: dict[int, Callable[..., exchange.Changes]] = {}
 
     def _prepare_steps(self, prepare: Call, trials: Trial) -> None:
-        # A run that ends early may spare a member. Compiling one midway could overrun `seconds`.
-        group, count = self.group, sleep.members(self._parameters.strategy)
-        if group.jobs[0].may_end:
-            count -= 1
-        elif group.budget.target is not None and group.settings.seconds is None:
-            count = 1
-        for number in range(count):
+        # Only a target is likely to spare a member. Compiling one midway could overrun `seconds`.
+        group = self.group
+        may_wait = group.budget.target is not None and group.settings.seconds is None
+        for number in range(1 if may_wait else sleep.members(self._parameters.strategy)):
             self._prepare_member(prepare, number, self._woken(trials, number), trials)
 
     def _prepare_member(self, prepare: Call, number: int, packed: Packed, trials: Trial) -> None:

@@ -59,8 +59,8 @@ def chosen(job: Job, settings: Settings, by_default: bool, is_unsaved: bool) -> 
 def _gains_from_steps(job: Job, settings: Settings) -> bool:
     """Whether a lone trial of the default on a compiled objective is better stepped.
 
-    A step takes three times as long as a generation in a compiled loop. That is repaid if the run
-    may end before all members are compiled, and it is not felt if the objective is slow.
+    A step takes three times as long as a generation in a compiled loop. That is repaid if a target
+    may end the run before most members are compiled, and it is not felt if the objective is slow.
     """
     if hardware.is_accelerator() or len(hardware.devices()) > 1 or settings.spread.devices:
         return False
@@ -69,4 +69,4 @@ def _gains_from_steps(job: Job, settings: Settings) -> bool:
     objective, rows = job.problem.objective, sleep.rows(job.strategy)
     is_slow = objective.has_loop or rows * objective.flops >= _HEAVY_GENERATION
     is_short = job.budget.expected_generations(rows) <= _MOST_STEPS
-    return is_short and (is_slow or job.may_end or job.budget.target is not None)
+    return is_short and (is_slow or job.budget.target is not None)

@@ -34,7 +34,7 @@ _MULTISTART_DIM, _MODEST = 20, 4000
 _RUNS, _RUN_LENGTH = 4, 60
 
 #: Without a budget it also joins a portfolio, with so many runs at a time, up to this dimension.
-_CONFIRMING_RUNS, _CONFIRMING_DIM = 16, 10
+_CONFIRMING_RUNS, _CONFIRMING_DIM = 16, 8
 
 #: The population of differential evolution, which joins in for integers and choices.
 _DE_MEMBERS = 40
