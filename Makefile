@@ -26,14 +26,17 @@ test-slow: $(VENV)/.test
 	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadgroup -m slow
 
 # Strategies whose code is that of others.
-RELATIVES := FES or CEP or FEP or JADE or OpenES or DXNESUE or Portfolio or AxisSearch or QuasiNewton
+RELATIVES := FES or CEP or FEP or JADE or OpenES or DXNESUE or Portfolio or AxisSearch or QuasiNewton \
+	or paired-plus or discrete-correlated or intermediate-isotropic or box-exponential \
+	or accelerated-neighbours or adapted-rates or lagrangian-restarts
 
 # The tests that lean most on JAX's internals, for its newest version, which needs a later Python.
 test-newest: $(VENV)/.test
 	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadgroup \
 		-k "not test_conformance or test_converges and not ($(RELATIVES))" \
 		--deselect tests/test_promises.py::test_a_stored_state_still_fits \
-		tests/strategies/test_conformance.py \
+		--deselect tests/engine/test_in_trace.py::test_other_kinds_of_problem \
+		tests/strategies/test_conformance.py tests/engine/test_in_trace.py tests/core/test_sines.py \
 		tests/strategies/test_low_rank_operations.py tests/strategies/test_low_rank_models.py \
 		tests/core/test_kernels.py tests/core/test_random.py tests/core/test_precision.py \
 		tests/engine/test_faithful.py tests/engine/test_args.py tests/engine/test_lanes.py \
@@ -50,6 +53,7 @@ test-lowest: $(LOWEST)/.lowest
 		-W ignore::DeprecationWarning -W ignore::pyparsing.PyparsingDeprecationWarning \
 		tests/analysis tests/studies tests/test_cli.py tests/interop/test_scipy.py \
 		tests/engine/test_environment.py tests/engine/test_results.py tests/engine/test_store.py \
+		tests/engine/test_each_stores.py::test_large_results_are_written_in_pieces \
 		tests/engine/test_large_results.py tests/engine/test_released.py tests/strategies/test_gradient.py
 
 test-gpu: $(VENV)/.cuda

@@ -162,5 +162,5 @@ def other_models():
         curves, goals = model.data(2000)
         found = er.minimize(model.squares, bounds=model.bounds, args=(er.Each(curves),))
         cells[name, "solved"] = f"{np.mean(found.fun <= goals):.2%}"
-        cells[name, "evaluations"] = f"{found.evaluations.mean():,.0f}"
+        cells[name, "mean evaluations"] = f"{found.evaluations.mean():,.0f}"
     show(cells)

@@ -73,6 +73,7 @@ def test_lists_of_traced_numbers_are_arrays():
         assert jax.eval_shape(given, 1.0).shape == (2,)
 
 
+@pytest.mark.slow
 def test_records_are_padded_as_on_the_host():
     def fit(centre):
         record = {"centre": None, "fitness": None, "population": [2, 12]}
@@ -110,7 +111,10 @@ def in_space(x, centre):
 
 
 KINDS = {
-    "chance": (er.Problem(chance, BOX, stochastic=True), er.DXNESCC(8, min_feasibility=0.8)),
+    "chance": (
+        er.Problem(chance, BOX, stochastic=True),
+        er.Resample(er.DE(8), 4, min_feasibility=0.8),
+    ),
     "constraints": (
         er.Problem(distance, BOX, inequality=lambda x, centre: centre[0] + 0.5 - x[0]),
         er.Constrained(er.DE(8)),

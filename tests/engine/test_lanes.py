@@ -266,13 +266,16 @@ def test_store_version_2_opens_and_goes_on(tmp_path):
     xr.testing.assert_allclose(data, sweep(trials=2), rtol=1e-4)
 
 
-def test_any_run_of_lanes_is_written_to_its_place_on_disk():
-    leading = 2, 3, 1, 4
+@pytest.mark.parametrize(("leading", "swapped"), [((2, 3, 1, 4), False), ((2, 1, 3, 4), True)])
+def test_any_run_of_lanes_is_written_to_its_place_on_disk(leading, swapped):
+    order = (0, 1, 3, 2, 4) if swapped else (0, 1, 2, 3, 4)
     values = np.arange(48.0).reshape(24, 2) + 1
     with h5py.File("in memory", "w", driver="core", backing_store=False) as file:
-        array = file.create_dataset("a", (*leading, 2), float)
+        array = file.create_dataset("a", np.take((*leading, 2), order), float)
         for start, stop in itertools.combinations(range(25), 2):
             array[...], places = 0, np.setdiff1d(np.arange(start, stop), [5] * (start < 5))
-            dataset._write(array, leading, places, values[places])
+            dataset._write(array, leading, places, values[places], swapped)
             is_written = np.isin(np.arange(24), places)[:, None]
-            np.testing.assert_array_equal(array[...].reshape(24, 2), values * is_written)
+            np.testing.assert_array_equal(
+                array[...].transpose(order).reshape(24, 2), values * is_written
+            )

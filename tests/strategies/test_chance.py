@@ -43,6 +43,7 @@ def test_the_answer_lies_where_the_required_feasibility_is_just_met(strategy, ev
 
 @pytest.mark.parametrize("strategy", [er.HDCGA(), er.DXNESCC()], ids=["HDCGA", "DXNESCC"])
 @pytest.mark.slow
+@pytest.mark.usefixtures("usual_engine")
 def test_the_tip_of_the_cone_is_found(strategy):
     options = {"evaluations": 200_000, "trials": 4, "record": ["true_feasibility"]}
     result = er.minimize(CONE, strategy=strategy, **options)

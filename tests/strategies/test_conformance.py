@@ -58,8 +58,10 @@ STRATEGIES["HDCGA"] = er.HDCGA(population=60, offspring=30)
 # At a fixed deviation it finds the optimum of the smoothed objective.
 STRATEGIES["OpenES"] = er.OpenES(step_decay=optax.exponential_decay(1.0, 50, 0.3, 80))
 STRATEGIES["LowRankES"] = er.LowRankES(64, step_decay=STRATEGIES["OpenES"].step_decay)
-# Their code is that of others: of CES, RES and REP; of SHADE; of PGPE; of DXNESCC; and of Auto.
+# Their code is that of others: of RES and REP; of LSHADE; of PGPE; of DXNESCC; and of Auto.
 RELATIVES = {
+    "CES",
+    "SHADE",
     "FES",
     "CEP",
     "FEP",
@@ -179,7 +181,8 @@ def test_a_checkpoint_goes_on_bit_for_bit_and_the_seed_matters(name, tmp_path):
 @pytest.mark.slow
 @strategies(
     sorted(
-        EXPORTED.keys() - {"FES", "CEP", "FEP", "JADE", "SHADE", "OpenES", "DXNESCC", "Portfolio"}
+        EXPORTED.keys()
+        - {"CES", "FES", "CEP", "FEP", "JADE", "SHADE", "OpenES", "DXNESCC", "Portfolio"}
     )
 )
 def test_a_search_space_with_a_fixed_integer(name):
@@ -357,12 +360,11 @@ def test_the_generation_loop_lowers_for_accelerators(name):
     ("name", "dtype", "noise"),
     [
         ("RES", "float64", 0),
-        ("SHADE", "float32", 0),
         ("CMAES", "float64", 0.1),
-        ("SNES", "float32", 0.1),
+        ("SNES", "float32", 0),
         ("RealGA", "float64", 0),
         ("QuasiNewton", "float64", 0),
-        ("accelerated-neighbours", "float32", 0),
+        ("accelerated-neighbours", "float32", 0),  # around SHADE
     ],
 )
 def test_a_trials_bits_are_the_same_in_a_narrow_and_in_a_wide_tile(name, dtype, noise, monkeypatch):

@@ -35,6 +35,8 @@ WRAPPERS = {
     "Own": Own,
 }
 INNER = {name: by_default(name) for name in er.strategies.__all__ if name not in WRAPPERS}
+for alias in "FES", "CEP", "FEP", "JADE", "SHADE":  # CES, REP and LSHADE with other defaults
+    del INNER[alias]
 INNER |= {name: wrap(er.DE(8)) for name, wrap in WRAPPERS.items()}
 BREEDERS = {"DE", "JADE", "SHADE", "LSHADE", "CES", "FES", "RES", "CEP", "FEP", "REP"}
 BREEDERS |= {"OnePlusOne", "RealGA", "SimpleGA", "Restart", "Own"}
