@@ -97,7 +97,6 @@ def test_cma_follows_the_tutorial(x64, separable, adapted):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("usual_engine")
 def test_adapted_learning_rates_solve_rastrigin_at_the_default_population():
     """From the start of Nomura, Akimoto and Ono 2023, but with a coordinate that is fixed.
 
