@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import least_squares
 
 import evojax_robust as er
 from evojax_robust.engine.spec.jobs import Job
@@ -95,8 +96,24 @@ def test_runs_that_agree_near_zero_or_on_a_plateau_do_not_end_the_search():
         return jnp.where(kind == 0, rastrigin, jnp.minimum(jnp.sum(z**2), 0.5))
 
     kinds, centres = np.arange(60) % 2, np.random.default_rng(0).uniform(-3, 3, (60, 3))
+    centres[::2] = 1.2 + centres[::2] / 10
     found = er.minimize(objective, bounds=[(-5, 5)] * 3, args=(er.Each(kinds), er.Each(centres)))
     assert np.sum(found.fun > 1e-8) <= 1
+
+
+@pytest.mark.slow
+def test_a_close_fit_in_a_narrow_valley_is_followed_to_its_end():
+    def residuals(p, curve, xp=jnp):
+        return xp.exp(-TIMES[:, None] / 8 * p[3:]) @ p[:3] - curve
+
+    truth = np.array([0.1, 0.9, 1.6, 1, 3, 5])
+    data = residuals(truth, 0, np) + 1e-5 * np.random.default_rng(0).normal(size=(8, 64))
+    found = er.minimize(
+        lambda p, y: jnp.sum(residuals(p, y) ** 2), np.arange(1.0, 7), args=(er.Each(data),)
+    )
+    for value, curve in zip(found.fun, data, strict=True):
+        best = least_squares(residuals, truth, args=(curve, np), method="lm", xtol=1e-14)
+        assert value <= 2 * best.cost * (1 + 1e-4)
 
 
 @pytest.mark.slow

@@ -30,8 +30,9 @@ _AGREEING, _AGREEING_ELSEWHERE, _FEWEST = 5, 2, 16
 #: must agree, until it is twice as many.
 _PER_EXTRA = 8
 
-#: Values are the same within this share of the way from the best sample to the best minimum.
-_SAME = 1e-5
+#: Values are the same within this share of the way from the best sample to the best minimum. A
+#: close fit has a minimum near zero, and they must then also be within the second share of that.
+_SAME, _SAME_NEAR_ZERO = 1e-5, 1e-3
 
 #: A run is taken to gain no more than so many times what its next iteration promises.
 _HOPE = 100
@@ -133,6 +134,7 @@ class MultiStart(Strategy[MultiStartState]):
         agree = jnp.all(own.agreeing >= wanted + more * np.array([1, 0], np.int32))
         agree &= own.ended >= self.evidence * _FEWEST
         agree &= context.best_cost >= own.lowest - self._tolerance(own)
+        agree &= jnp.min(own.runs.cost) >= own.lowest  # or a run is still improving on it
         return verdict.stop_if(is_blind, "stagnated").stop_if(agree)
 
     def members(self, own: MultiStartState, context: Context) -> tuple[Array, Array]:
@@ -146,8 +148,9 @@ class MultiStart(Strategy[MultiStartState]):
     def _tolerance(self, own: MultiStartState) -> Array:
         """Within how much of `lowest` a cost is the same."""
         rounding = 100 * float(np.finfo(own.lowest.dtype).eps)
-        share = max(_SAME ** max(self.evidence, 1), rounding)
-        tolerance = share * jnp.maximum(own.sampled - own.lowest, 0) + rounding * abs(own.lowest)
+        share, size = max(_SAME ** max(self.evidence, 1), rounding), jnp.abs(own.lowest)
+        way = jnp.maximum(own.sampled - own.lowest, 0)
+        tolerance = jnp.clip(_SAME_NEAR_ZERO * size, share**2 * way, share * way) + rounding * size
         return jnp.where(tolerance < np.inf, tolerance, 0)
 
     def _renewed(self, own: MultiStartState, is_over: Array, context: Context) -> MultiStartState:
@@ -179,7 +182,7 @@ def _is_over(run: Run, lowest: Array, tolerance: Array, best: Array) -> Array:
     """Whether a run has converged, has come to a known minimum, or will not get below `best`."""
     eps, promise = np.finfo(best.dtype).eps, run.promise
     has_converged = promise <= eps * (4 * jnp.abs(run.cost) + eps * tolerance)
-    is_known = (jnp.abs(run.cost - lowest) <= tolerance) & (promise < tolerance / 10)
+    is_known = (lowest <= run.cost) & (run.cost <= lowest + tolerance) & (promise < tolerance / 10)
     is_behind = run.cost - _HOPE * promise > best
     return run.has_failed | ((run.phase == DESCENDING) & (has_converged | is_known | is_behind))
 
