@@ -24,7 +24,7 @@ from evojax_robust.strategies.local.descents import DESCENDING, FORWARD, Run
 
 #: It has converged once so many runs have ended at the best value, out of at least so many. Those
 #: that begin near zero often agree for that reason alone, so some must have begun elsewhere.
-_AGREEING, _AGREEING_ELSEWHERE, _FEWEST = 5, 2, 16
+_AGREEING, _AGREEING_ELSEWHERE, _FEWEST = 5, 3, 16
 
 #: The rarer the best minimum, the likelier a better one. So for every so many further runs one more
 #: must agree, until it is twice as many.
