@@ -67,8 +67,8 @@ def minimize(
     >>> result.status, result.x.round(4)
     ('target', array([1., 1., 1.]))
 
-    To run one search for each of many data sets, mark what differs between them with `Each`. It
-    can also be called inside `jit`, `vmap` and `scan`.
+    To run one search for each of many data sets, mark what differs between them with `Each`.
+    `minimize` also works inside `jit`, `vmap` and `scan`.
 
     Args:
         objective: A function from one solution to a scalar or to `(value, feasible)`, or a

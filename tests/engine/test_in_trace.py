@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from flax.core import FrozenDict
 from jax import lax
 
 import evojax_robust as er
@@ -175,6 +176,19 @@ def test_what_cannot_be_traced_is_refused_by_name(options, message):
 
     with pytest.raises(ValueError, match=message):
         jax.eval_shape(fit, CENTRES[0])
+
+
+def test_a_search_that_depends_on_nothing_traced_runs_on_the_host_unless_it_is_staged():
+    def search(**options):
+        return er.minimize(distance, bounds=BOX, args=(CENTRES[0],), **QUICK, **options).fun
+
+    assert jax.grad(lambda a: a * search(jit=False))(1.0) == search(jit=False)
+    assert jax.eval_shape(search).shape == ()
+
+    def closed_over(data):
+        return er.minimize(lambda x: distance(x, data["centre"]), bounds=BOX, **QUICK).fun
+
+    np.testing.assert_allclose(jax.vmap(closed_over)(FrozenDict(centre=CENTRES))[0], search())
 
 
 def test_derivatives_and_sweeps_are_refused():

@@ -17,6 +17,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from evojax_robust.core.basics.pytree import is_traced, is_whole
+
 #: The search goes outwards from the function, and ends after this many objects.
 _MOST_OBJECTS = 500
 
@@ -38,6 +40,16 @@ def is_fixed(function: Any) -> bool:
         isinstance(value, tuple | np.dtype) or (callable(value) and _is_trusted(value))
         for value in reached(function)
     )
+
+
+def may_reach_tracer(function: Any, if_unknown: bool) -> bool:
+    """Whether it reaches a value that JAX is tracing; or `if_unknown`, if the search is cut off."""
+    for value in reached(function):
+        # The search does not look into slots, but JAX does if they are those of a pytree.
+        leaves = jax.tree.leaves(value, is_whole) if hasattr(type(value), "__slots__") else [value]
+        if is_traced([leaf for leaf in leaves if isinstance(leaf, jax.Array)]):
+            return True
+    return value is _Unknown and if_unknown
 
 
 @contextlib.contextmanager
