@@ -81,6 +81,7 @@ def test_a_plain_objective_gets_the_users_own_values_and_first_x0():
     np.testing.assert_allclose([*map(plain, seen)], result.population.fitness, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_under_jit_options_are_numbers_or_indices_and_results_are_options():
     options = {"strategy": er.CMAES(20), "generations": 300, "record": "population", "trials": 2}
     result = er.minimize(traced, bounds=SPACE, **options)

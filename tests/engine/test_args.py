@@ -43,6 +43,7 @@ def test_new_data_compile_nothing_and_give_their_own_answer(compilations):
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jitted"])
+@pytest.mark.slow
 def test_so_do_large_arrays_in_a_closure(wrap, compilations):
     def objective(data):
         return wrap(lambda x: squares(x, data, 0, 1))

@@ -85,6 +85,7 @@ with jax.default_device(second):
 """
 
 
+@pytest.mark.slow
 def test_the_main_paths_with_data_on_the_second_device(run_script):
     run_script(SCRIPT + ON_THE_SECOND, JAX_NUM_CPU_DEVICES="2")
 

@@ -142,6 +142,7 @@ def test_plain_objectives_get_the_very_objects_of_a_list():
 
 
 @pytest.mark.parametrize("jit", [True, False])
+@pytest.mark.slow
 def test_nan_in_data_or_start_ends_only_its_own_item(jit):
     data, x0 = np.vstack([CENTRES, CENTRES]), np.zeros((6, 2))
     options = {"bounds": BOX, "jit": jit, **QUICK}
@@ -185,6 +186,7 @@ def test_an_interrupted_run_keeps_each_result_at_its_item():
     assert found.fun[0, 0] == distance(found.x[0, 0], CENTRES[0])
 
 
+@pytest.mark.slow
 def test_float32_searches_stay_within_float64_bounds():
     high = np.array([[0.1, 0.3], [0.7, 0.1], [0.2, 0.6]])
     options = {"strategy": er.DE(8), "generations": 300, "dtype": "float32"}

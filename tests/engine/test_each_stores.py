@@ -19,6 +19,7 @@ def sweep(centres=CENTRES, objective=distance, **options):
 
 
 @pytest.mark.parametrize("jit", [True, False])
+@pytest.mark.slow
 def test_items_in_flight_go_on_with_their_own_data_and_bounds(tmp_path, jit):
     options = {"bounds": er.Box(er.Each(CENTRES - 1), 6), "jit": jit}
     stop = lambda data: bool(data["generations"].min() >= 5)  # noqa: E731
@@ -34,6 +35,7 @@ def test_a_checkpoint_of_items_goes_on(tmp_path):
     np.testing.assert_array_equal(resumed.x, er.minimize(distance, **options).x)
 
 
+@pytest.mark.slow
 def test_large_results_are_written_in_pieces(tmp_path, monkeypatch):
     options = {"trials": 2, "grid": {"scale_factor": [0.4, 0.8]}, "target": er.Each([9, -1, 9])}
     wanted = sweep(**options)
@@ -59,6 +61,7 @@ def test_a_store_refuses_other_items(tmp_path):
 
 
 @pytest.mark.parametrize("jit", [True, False])
+@pytest.mark.slow
 def test_a_rewritten_objective_is_tried_on_the_data_of_the_stored_item(tmp_path, jit):
     centres = CENTRES + np.array([[20], [20], [0]])  # so that the last has the best value
     first = sweep(centres, {"f": distance}, store=tmp_path, jit=jit)

@@ -38,6 +38,7 @@ def test_traced_args_start_bounds_target_and_key():
     require_same(jax.jit(lambda *arrays: fit(*map(er.Each, arrays), key))(*marked), outside)
 
 
+@pytest.mark.slow
 def test_a_closure_over_a_tracer_and_a_warm_start_in_scan():
     def step(x, centre):
         found = er.minimize(lambda y: -distance(y, centre), x, maximize=True, target=-0.5, **QUICK)
@@ -89,6 +90,7 @@ def test_records_are_padded_as_on_the_host():
         assert traced.history[name].dtype == rows.dtype
 
 
+@pytest.mark.slow
 def test_nan_ends_only_its_own_lane():
     data, x0 = CENTRES.copy(), np.zeros((3, 2))
     data[0, 0] = x0[1, 1] = np.nan
@@ -135,6 +137,7 @@ def test_other_kinds_of_problem(kind):
     require_same(jax.jit(fit)(CENTRES[0]), fit(CENTRES[0]))
 
 
+@pytest.mark.slow
 def test_the_default_runs_in_the_precision_of_the_program_around_it():
     with jax.enable_x64(False):
         fit = jax.jit(jax.vmap(lambda c: er.minimize(distance, np.zeros(2), args=(c,))))
@@ -178,6 +181,7 @@ def test_what_cannot_be_traced_is_refused_by_name(options, message):
         jax.eval_shape(fit, CENTRES[0])
 
 
+@pytest.mark.slow
 def test_a_search_that_depends_on_nothing_traced_runs_on_the_host_unless_it_is_staged():
     def search(**options):
         return er.minimize(distance, bounds=BOX, args=(CENTRES[0],), **QUICK, **options).fun
@@ -191,6 +195,7 @@ def test_a_search_that_depends_on_nothing_traced_runs_on_the_host_unless_it_is_s
     np.testing.assert_allclose(jax.vmap(closed_over)(FrozenDict(centre=CENTRES))[0], search())
 
 
+@pytest.mark.slow
 def test_derivatives_and_sweeps_are_refused():
     def fit(centre):
         return er.minimize(lambda x: distance(x, centre), bounds=BOX, **QUICK).x[0]

@@ -33,6 +33,7 @@ def assert_same(found, expected, compare=np.testing.assert_array_equal):
     np.testing.assert_array_equal(found.status, expected.status)
 
 
+@pytest.mark.slow
 def test_a_member_is_traced_when_its_turn_comes_and_never_again(compilations, monkeypatch):
     def run(centre, **options):
         del compilations[:], traced[:]
@@ -54,6 +55,7 @@ def test_a_member_is_traced_when_its_turn_comes_and_never_again(compilations, mo
     assert run(2.5, evaluations=6000, jit=False) == ([], 0)
 
 
+@pytest.mark.slow
 def test_the_compiled_loop_serves_another_budget_and_another_number(compilations):
     for centre, budget in (1.5, 1000), (2.5, 2345):
         del compilations[:]

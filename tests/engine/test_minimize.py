@@ -60,6 +60,7 @@ def test_each_trial_stops_for_itself():
     np.testing.assert_array_equal(result.history["evaluations"][:, -1], 12 * expected)
 
 
+@pytest.mark.slow
 def test_maximize_mirrors_minimize():
     low = run(target=1e-3, record=["fitness"])
     high = run(lambda x: -SPHERE(x), target=-1e-3, maximize=True, record=["fitness"])
@@ -287,6 +288,7 @@ def test_errors_come_before_the_search_compiles(options, message, compilations):
     assert not {"jit(start)", "jit(advance)"} & set(compilations)
 
 
+@pytest.mark.slow
 def test_a_large_constant_that_changes_is_seen_and_one_that_does_not_is_not_compiled(compilations):
     def run(level):
         data = np.full(100_000, level)

@@ -42,6 +42,7 @@ def test_batches(expected):
         er.minimize(rosen, batch_size=4, **OPTIONS)
 
 
+@pytest.mark.slow
 def test_a_vectorized_stochastic_problem_is_the_same_traced_or_not():
     def batch(x, keys):
         return x.sum(axis=1) + jax.vmap(jax.random.uniform)(keys), x[:, 0] > -1

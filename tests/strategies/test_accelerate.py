@@ -9,6 +9,7 @@ SPHERE = er.problems.sphere(3)
 
 
 @pytest.mark.parametrize("vectors", ["offspring", "neighbours"])
+@pytest.mark.slow
 def test_the_estimate_is_evaluated_next_and_replaces_the_worst(vectors):
     strategy = er.Accelerate(er.DE(6), weighting="gain", vectors=vectors)
     rng = np.random.default_rng(0)

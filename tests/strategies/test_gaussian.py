@@ -325,6 +325,7 @@ def test_restarts_double_the_population_and_solve_rastrigin():
     np.testing.assert_array_equal(result.evaluations, 8 * result.generations)
 
 
+@pytest.mark.slow
 def test_a_gathered_generation_is_one_of_the_larger_population(x64):
     grown, whole = er.CMAES(4), er.CMAES(8)
     bounds = [(-2, 3)] * N  # near enough for the boundary penalty to count

@@ -147,6 +147,7 @@ def test_the_model_reaches_what_repeats_do_with_a_fiftieth_of_the_observations(n
     assert np.median(result.history["true_value"][:, -1]) < level
 
 
+@pytest.mark.slow
 def test_a_start_far_too_narrow_for_the_noise_widens():
     error, history = search(er.DXNESUE(init_step=1e-3), trials=3)
     assert np.all(history["step_size"].max(axis=1) > 0.1)

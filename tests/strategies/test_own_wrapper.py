@@ -57,6 +57,7 @@ def test_there_are_twelve_methods_and_ours_override_nothing_else():
             assert kind in (*bases, *er.Strategy.__mro__) or not own(kind) & private
 
 
+@pytest.mark.slow
 def test_it_leaves_the_search_alone_and_stops_for_its_own_reason_or_the_inner_one():
     assert len(SOURCE.splitlines()) <= 15
     options = {"x0": np.array([4.0, -3.0]), "record": "population"}

@@ -92,6 +92,7 @@ def test_stack_update_agrees_with_numpy(settings):
     assert stats.kstest(np.ravel(x / steps[..., 0]), stats.cauchy.cdf).pvalue > SIGNIFICANCE
 
 
+@pytest.mark.slow
 def test_survivors_keep_the_moves_that_made_them():
     """With only inversion, the slot that a survivor's active step came from holds the old one."""
     strategy = er.RES(50, 400, p_duplicate=0.0, p_delete=0.0, p_invert=1.0, max_step=1.0)
@@ -214,6 +215,7 @@ def test_angles_are_inherited_and_move_by_five_degrees():
         assert degrees.std() == pytest.approx(5 * np.sqrt(mutations), rel=0.04)
 
 
+@pytest.mark.slow
 def test_correlated_mutation_follows_a_diagonal_valley():
     def valley(x):
         return (x[0] + x[1]) ** 2 + 1e4 * (x[0] - x[1]) ** 2
