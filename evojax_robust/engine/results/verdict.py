@@ -105,7 +105,8 @@ def _value_and_feasibility(plan: Plan, best: Any, seen: Observations) -> tuple[A
     xp, fun, fresh = best.__array_namespace__(), best, seen.fresh
     feasibility = xp.full((*best.shape, 3), np.nan)
     if fresh is not None:
-        repeats = np.broadcast_to(plan.final_repeats, fresh.fitness.shape).astype(float)
+        # In any other order, NumPy would round a lane's sum by how many lanes there are.
+        repeats = np.broadcast_to(plan.final_repeats, fresh.fitness.shape).astype(float, order="C")
         hits = xp.rint(repeats if fresh.feasible is None else fresh.feasible * repeats)
         feasible = hits.sum(axis=-1)
         weights = hits / xp.maximum(feasible, 1)[..., None]
