@@ -4,11 +4,16 @@ import abc
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from evojax_robust.core.numerics.kernels import materialize
 from evojax_robust.core.numerics.random import indices
 from evojax_robust.core.spaces.space import Space
+
+#: The most numbers that `copies` makes.
+_MOST_COPIED = 1 << 14
 
 
 class Rows(NamedTuple):
@@ -61,5 +66,10 @@ def by_row(space: Space, points: Array | LazyPopulation) -> Rows:
 
 
 def copies(x: Array, count: int) -> Rows:
-    """How to evaluate one point so many times, without copying it."""
+    """How to evaluate one point so many times. A large one is not copied.
+
+    A small one is. Evaluated on its own under JAX 0.12.1, it rounds by its lane's place in a tile.
+    """
+    if count * len(x) <= _MOST_COPIED:
+        return Rows(materialize(jnp.broadcast_to(x, (count, len(x)))))
     return Rows(indices(count), lambda function, _: function(x))

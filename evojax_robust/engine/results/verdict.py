@@ -105,7 +105,7 @@ def _value_and_feasibility(plan: Plan, best: Any, seen: Observations) -> tuple[A
     xp, fun, fresh = best.__array_namespace__(), best, seen.fresh
     feasibility = xp.full((*best.shape, 3), np.nan)
     if fresh is not None:
-        # In any other order, NumPy would round a lane's sum by how many lanes there are.
+        # Row by row in memory, so that a lane's sum is the same for any number of lanes.
         repeats = np.broadcast_to(plan.final_repeats, fresh.fitness.shape).astype(float, order="C")
         hits = xp.rint(repeats if fresh.feasible is None else fresh.feasible * repeats)
         feasible = hits.sum(axis=-1)
