@@ -4,6 +4,7 @@
 """
 
 import dataclasses
+import functools
 import hashlib
 import inspect
 import json
@@ -141,8 +142,9 @@ def layout(name):
     problem = TracedProblem.checked(problem, settings)
     group = Group([Job(strategy, problem, settings.budget)], [0], settings)
     arguments = np.zeros(2, np.uint32), group.limits, problem.space, problem.given
+    start = functools.partial(trial.start, columns=group.config.objective.columns)
     with jax.enable_x64(True):
-        started = jax.eval_shape(trial.start, group.parameters(0).strategy, *arguments)
+        started = jax.eval_shape(start, group.parameters(0).strategy, *arguments)
     leaves = [
         (jax.tree_util.keystr(path, simple=True, separator="."), leaf.shape, leaf.dtype.name)
         for path, leaf in jax.tree.leaves_with_path(started)

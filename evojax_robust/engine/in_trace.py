@@ -82,7 +82,7 @@ def _search(job: Job, settings: Settings, key: Array) -> TracedResult:
     # `Plan` checks that the budget covers a first generation.
     limits = job.budget.limits(problem.space.layout.dtype, objective.sign, 0)
     limits = limits._replace(evaluations=None)
-    first = trial.start(strategy, key, limits, problem.space, problem.given)
+    first = trial.start(strategy, key, limits, problem.space, problem.given, objective.columns)
     first = first._replace(
         status=jnp.where(_has_nan(objective.problem), status.ALL_NAN, first.status)
     )
@@ -124,6 +124,8 @@ def _result(job: Job, plan: Plan, last: Trial, history: dict[str, Array]) -> Tra
         status=Status(end.status),
         feasibility=end.feasibility[0] if objective.flagged else None,
         feasibility_interval=end.feasibility[1:] if objective.flagged else None,
+        constraints=end.constraints,
+        constraint_evaluations=end.constraint_evaluations,
         history=history,
         population=Population(layout.unflatten(kept.x), kept.fitness),
     )

@@ -40,6 +40,7 @@ def minimize(
     x0: PyTree = None,
     *,
     bounds: Any = None,
+    constraints: Any = None,
     args: Any = (),
     strategy: Strategy[Any] | None = None,
     generations: int | None = None,
@@ -76,6 +77,9 @@ def minimize(
         x0: A starting point (an array or any pytree) or a `Population`.
         bounds: A sequence of (low, high) pairs, a `Box` or `scipy.optimize.Bounds`. It can also be
             a search space: a dict or other pytree of `Real`, `Integer`, `Choice` and pairs.
+        constraints: SciPy's `LinearConstraint`, `NonlinearConstraint` or dict, or a list of them.
+            If the objective ends with `return value, constraints`, give a pair (low, high) for each
+            of those values, or just their number if all must be at most 0.
         args: A tuple of extra arguments for the objective and the constraints, such as data.
             Changing their values does not recompile, as long as the shapes stay the same.
         strategy: The search method. The default, `Auto()`, may change between releases, so name a
@@ -140,7 +144,7 @@ def minimize(
         args=args,
         seconds=seconds,
     )
-    given = as_problem(objective, x0, bounds)
+    given = as_problem(objective, x0, bounds, constraints)
     settings = settings.with_items([given])
     if is_tracing():
         return in_trace.minimize(given, Auto() if strategy is None else strategy, settings)
@@ -180,6 +184,8 @@ def _result(group: Group, keep_best: bool, pieces: list[TrialResults]) -> Result
         status=found.status,
         feasibility=found.feasibility[..., 0][()] if flagged else None,
         feasibility_interval=found.feasibility[..., 1:] if flagged else None,
+        constraints=found.constraints,
+        constraint_evaluations=found.constraint_evaluations,
         history=found.history,
         population=Population(layout.solution(found.survivors), found.survivor_fitness),
         strategy=parts.mapped(parts.shown, group.jobs[0].fitted),

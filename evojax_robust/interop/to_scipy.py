@@ -16,9 +16,8 @@ from evojax_robust.core.strategy.base import Strategy, require_strategy
 from evojax_robust.core.tracing.arguments import Bound
 from evojax_robust.engine.minimize import minimize
 from evojax_robust.engine.results.result import Result
-from evojax_robust.interop.scipy_problem import constrained, with_integers
+from evojax_robust.interop.scipy_problem import with_integers
 from evojax_robust.problems.problem import Problem
-from evojax_robust.strategies import Constrained
 
 #: SciPy's names for options, and ours.
 _RENAMED = {"maxiter": "generations", "maxfev": "evaluations", "disp": "progress"}
@@ -90,14 +89,15 @@ def scipy_method(
             warnings.warn(message, OptimizeWarning, stacklevel=3)
         options = {"jit": False} | {_RENAMED.get(name, name): v for name, v in options.items()}
         box, x0 = _box_and_start(bounds, x0)
-        problem = constrained(Problem(Bound(_value_only(fun, jac), args), box, x0), constraints)
+        given = [
+            c
+            for c in (constraints if isinstance(constraints, list | tuple) else [constraints])
+            if c
+        ]
+        problem = Problem(Bound(_value_only(fun, jac), args), box, x0, constraints=given)
         as_vector: Callable[[Any], Any] = np.asarray
         if integrality is not None and np.any(integrality):
             problem, as_vector = with_integers(problem, integrality)
-        chosen = strategy
-        has_constraints = problem.inequality or problem.equality
-        if has_constraints and strategy and not isinstance(strategy, Constrained):
-            chosen = Constrained(strategy)
         tolerance = _Tolerance(tol, len(x0))
 
         def watch(result: Result) -> bool:
@@ -107,7 +107,9 @@ def scipy_method(
         watched = callback is not None or tol is not None
         limited = any(options.get(name) is not None for name in _LIMITS)
         options["record"] = None if limited else "diversity_fitness"
-        result = minimize(problem, strategy=chosen, callback=watch if watched else None, **options)
+        result = minimize(
+            problem, strategy=strategy, callback=watch if watched else None, **options
+        )
         converged = result.status == "callback" and tolerance.is_met
         if result.status == "generations" and not limited:
             converged = _converged_on_the_way(result)

@@ -9,6 +9,7 @@ from jax import Array
 
 from evojax_robust.core.basics import checks, ordered
 from evojax_robust.core.spaces.layout import PyTree, as_solution
+from evojax_robust.problems.constraints import read
 
 #: The fields that, like `fn`, are functions of a solution.
 COMPANIONS = "inequality", "equality", "true_value", "true_feasibility"
@@ -30,7 +31,8 @@ class Problem:
         vectorized: Whether `fn` takes a batch, with a leading axis on every array and on the key,
             and returns a value for each row. With `jit=False` that saves a call for each point.
         common_noise: Whether all the members of a generation are evaluated with the same key.
-        inequality, equality: Constraints `g(x) <= 0` and `h(x) = 0`, for `Constrained`.
+        inequality, equality: Constraints `g(x) <= 0` and `h(x) = 0`.
+        constraints: Further constraints, as in `minimize`.
         true_value: Maps a solution to its value without noise, if that is known.
         true_feasibility: Maps a solution to its probability of being feasible, if that is known.
     """
@@ -47,6 +49,7 @@ class Problem:
     common_noise: bool = False
     inequality: Callable[[Any], Any] | None = None
     equality: Callable[[Any], Any] | None = None
+    constraints: Any = ()
     true_value: Callable[[Any], Any] | None = None
     true_feasibility: Callable[[Any], Any] | None = None
 
@@ -57,8 +60,14 @@ class Problem:
             checks.flag(name, getattr(self, name))
         for name in COMPANIONS:
             checks.function(name, getattr(self, name))
+        object.__setattr__(self, "constraints", read(self.constraints))
         if not self.name:
             object.__setattr__(self, "name", getattr(self.fn, "__name__", "objective"))
+
+    @property
+    def _returned(self) -> int:
+        """How many values `fn` returns for its constraints."""
+        return sum(part.function is None for part in self.constraints)
 
     def __call__(self, x: PyTree, key: Array | None = None) -> Any:
         """Evaluate one solution. A deterministic problem ignores `key`."""

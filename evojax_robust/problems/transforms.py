@@ -16,6 +16,7 @@ from evojax_robust.core.spaces.coding import is_space
 from evojax_robust.core.spaces.layout import Layout, PyTree
 from evojax_robust.core.spaces.preparing import prepare
 from evojax_robust.core.spaces.space import Space
+from evojax_robust.problems import constraints
 from evojax_robust.problems.problem import COMPANIONS, Levelled, Problem
 
 
@@ -90,13 +91,14 @@ def noisy(problem: Problem, sigma: PyTree, kind: str = "additive") -> Problem:
         noise = spread * jax.random.normal(key, spread.shape, layout.dtype)
         return problem(layout.unflatten(layout.flatten(x) + noise), inner)
 
+    exact = (lambda x: problem(x)[0]) if problem._returned else problem
     return dataclasses.replace(
         problem,
         fn=Levelled(fn, sigma) if kind == "additive" else functools.partial(fn, sigma),
         stochastic=True,
         vectorized=False,
         name=f"noisy {problem.name}",
-        true_value=problem.true_value or (None if problem.stochastic else problem),
+        true_value=problem.true_value or (None if problem.stochastic else exact),
         true_feasibility=problem.true_feasibility if kind == "additive" else None,
     )
 
@@ -141,6 +143,7 @@ def _moved(problem: Problem, how: str, move: Callable[[Array], Array], optimum: 
         return fn
 
     moved: dict[str, Any] = {k: after_move(f) for k in COMPANIONS if (f := getattr(problem, k))}
+    moved["constraints"] = constraints.changed(problem.constraints, after_move)
     name = f"{how} {problem.name}"
     return dataclasses.replace(
         problem, fn=after_move(problem), name=name, optimum=optimum, vectorized=False, **moved

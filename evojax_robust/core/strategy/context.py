@@ -103,6 +103,7 @@ class Context:
     violation: Any = None
     final: bool = static(False)
     lineage: bool = static(False)
+    _constraints: Any = None  # in `update` and `admits`, [rows, columns] about the constraints
     _inner: Any = None  # after `start`, the inner `State` of a user's wrapper
     _purpose: int = dataclasses.field(default=0, metadata=STATIC)  # of the first draw of `random`
 

@@ -93,7 +93,7 @@ def _start(strategy: Any, context: Context) -> State[Any]:
         points, cost = points[:size], cost[:size]
         state = state.replace(asked=state.asked.at[: len(points)].set(points))
         cost = jnp.pad(cost, (0, size - len(cost)), constant_values=np.inf)
-        return _learn(strategy, state, cost, None, None)
+        return _learn(strategy, state, cost, None, None, None)
     best, best_cost = points[0], cost[0]
     if kind.constrained and (nearest := centre(strategy, state).nearest) is not None:
         best, best_cost = nearest.x, ranking.rejected(nearest.cost, nearest.violation > 0)
@@ -173,9 +173,10 @@ def tell(
     fitness: Array,
     feasible: Array | None = None,
     violation: Array | None = None,
+    constraints: Array | None = None,
 ) -> State[Any]:
     """The state once it has learnt the `fitness` of its points. The rest is as in `Context`."""
-    return _tell(strategy, state, fitness, feasible, violation)
+    return _tell(strategy, state, fitness, feasible, violation, constraints)
 
 
 @_jitted
@@ -193,16 +194,20 @@ def _tell(strategy: Any, state: State[Any], fitness: Array, *constraints: Any) -
 
 
 def _learn(
-    strategy: Any, state: State[Any], value: Array, feasible: Array | None, violation: Array | None
+    strategy: Any,
+    state: State[Any],
+    value: Array,
+    feasible: Array | None,
+    violation: Array | None,
+    constraints: Array | None,
 ) -> State[Any]:
     cost = value if violation is None else ranking.preference(value, violation)
-    if (admitted := admits(strategy, state, feasible)) is not None:
+    if (admitted := admits(strategy, state, feasible, constraints)) is not None:
         cost = ranking.rejected(cost, ~admitted)
     row = jax.lax.argmin(cost, 0, np.dtype(np.int32))
     improved = cost[row] < state.best_cost
-    own = _call(
-        strategy, "update", state, cost=cost, value=value, feasible=feasible, violation=violation
-    )
+    told = {"feasible": feasible, "violation": violation, "_constraints": constraints}
+    own = _call(strategy, "update", state, cost=cost, value=value, **told)
     if isinstance(own, Update):
         own, best = own
     elif isinstance(state.asked, lazy.LazyPopulation):
@@ -220,9 +225,11 @@ def _learn(
     return state.replace(stop=verdict(strategy, state).status)
 
 
-def admits(strategy: Any, state: State[Any], feasible: Array | None) -> Array | None:
+def admits(
+    strategy: Any, state: State[Any], feasible: Array | None, constraints: Array | None = None
+) -> Array | None:
     """Which rows of the latest proposal may become the best point; None for all."""
-    return _call(strategy, "admits", state, feasible=feasible)
+    return _call(strategy, "admits", state, feasible=feasible, _constraints=constraints)
 
 
 def members(strategy: Any, state: State[Any], lineage: bool = False) -> Members:

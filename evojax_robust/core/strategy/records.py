@@ -20,6 +20,13 @@ Constraint = Callable[[Any], Any] | None
 Rescoring = Callable[[Array, Array], Array]
 
 
+class ConstraintCounts(NamedTuple):
+    """How many constraints the engine evaluates with the objective."""
+
+    inequalities: int
+    equalities: int
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Task:
     """What `configure` is told about a run. In an ask-and-tell loop only the space is known.
@@ -48,6 +55,7 @@ class Task:
     _is_legacy: bool = False  # whether the run resumes a store that was begun in format 1 or 2
     _is_one_of_many: bool = False  # whether it is for an item, or inside a user's JAX program
     _may_end: bool = False  # whether the user has set neither a budget nor a target
+    _constraints: ConstraintCounts | None = None  # if `update` can be given their values
 
     def replace(self, **changes: Any) -> Self:
         """A copy with other values in the named fields."""

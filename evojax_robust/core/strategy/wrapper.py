@@ -67,8 +67,8 @@ class Wrapper(Strategy[Any]):
             inner.asked, LazyPopulation
         ):  # it learns the points as they were evaluated
             inner = inner.replace(asked=context.points)
-        told = driver.tell(self.strategy, inner, fitness, context.feasible, context.violation)
-        return with_inner(own, told)
+        constraints = context.feasible, context.violation, context._constraints
+        return with_inner(own, driver.tell(self.strategy, inner, fitness, *constraints))
 
     def records(self, own: Any, context: Context) -> dict[str, Any]:
         return driver.records(self.strategy, _inner(self, own))

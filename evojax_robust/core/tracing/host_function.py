@@ -36,7 +36,8 @@ class HostFunction:
     def __hash__(self) -> int:
         return hash(self._identity)
 
-    def __call__(self, *arguments: Any) -> Array:
+    def __call__(self, *arguments: Any, only_if: Any = np.True_) -> Array:
+        """Its result, or zeros without a call."""
         # Values cross as bytes: the thread that is called back may not be in 64-bit mode.
         leaves, structure = jax.tree.flatten(arguments)
         kinds = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
@@ -44,7 +45,7 @@ class HostFunction:
         raw = jax.pure_callback(
             functools.partial(self._for_each_row, structure, kinds),
             jax.ShapeDtypeStruct((*shape, dtype.itemsize), np.uint8),
-            *map(_to_bytes, leaves),
+            *map(_to_bytes, [only_if, *leaves]),
             vmap_method="expand_dims",
         )
         return lax.bitcast_convert_type(raw, dtype)
@@ -56,9 +57,9 @@ class HostFunction:
 
     def _for_each_row(self, structure: Any, kinds: Sequence[Any], *raw: Any) -> np.ndarray:
         batch = np.broadcast_shapes(*(part.shape[:-1] for part in raw))
-        parts = [np.broadcast_to(part, (*batch, part.shape[-1])) for part in raw]
-        results = np.empty((*batch, *self.result.shape), self.result.dtype)
-        for row in np.ndindex(batch):
+        is_wanted, *parts = [np.broadcast_to(part, (*batch, part.shape[-1])) for part in raw]
+        results = np.zeros((*batch, *self.result.shape), self.result.dtype)
+        for row in filter(lambda row: is_wanted[row].any(), np.ndindex(batch)):
             leaves = [_from_bytes(part[row], kind) for part, kind in zip(parts, kinds, strict=True)]
             (result,) = self.at(structure.unflatten(leaves))
             if result.shape != self.result.shape:

@@ -64,7 +64,13 @@ def _with_each_function(owner: Any, change: Callable[[Traced], Traced]) -> Any:
     if isinstance(owner, Strategy):
         return parts.with_functions(lambda _, function: changed(function), owner)
     truths = tuple(map(changed, owner.truth_functions))
-    return dataclasses.replace(owner, traced=changed(owner.traced), truth_functions=truths)
+    owner = dataclasses.replace(owner, traced=changed(owner.traced), truth_functions=truths)
+    if (constraints := owner.constraints) is None:
+        return owner
+    constraints = dataclasses.replace(
+        constraints, functions=(*map(changed, constraints.functions),)
+    )
+    return dataclasses.replace(owner, constraints=constraints)
 
 
 def _is_strategy(node: Any) -> bool:

@@ -108,11 +108,10 @@ def observe(
 ) -> Array:
     """What `tell_and_ask` is to be told of the points, by an objective that JAX evaluates."""
     level, points, repeats, random = lane_of((level, points, repeats, random), 0)
-    fitness, feasible = config.objective.observe(
+    observed = config.objective.observe(
         layout, lazy.Rows(points), repeats, random, level, config.repeated
     )
-    ones = jnp.ones_like(fitness)
-    return jnp.stack([fitness, ones if feasible is None else feasible, jnp.zeros_like(ones)])
+    return jnp.pad(observed.stacked(), ((0, 1), (0, 0)))
 
 
 def tell_and_ask(
@@ -124,7 +123,7 @@ def tell_and_ask(
     observed: Array,
     is_told: Array,
 ) -> Reply:
-    """`observed` is an `Observed`, stacked, with a last row that begins with the calls spared.
+    """`observed` is `Observed.stacked`, with a last row that begins with the calls spared.
 
     Unless it `is_told` it only asks. So every ask is by the same code, and rounds alike.
     """
@@ -132,8 +131,8 @@ def tell_and_ask(
     before, strategy = lane_of((trials, strategies), 0)
 
     def tell(asked: trial.Trial) -> trial.Trial:
-        asked = asked._replace(state=asked.state.refunded(observed[2, 0]))
-        return trial.tell(noisy, limits, strategy, asked, Observed(*observed[:2]))
+        asked = asked._replace(state=asked.state.refunded(observed[-1, 0]))
+        return trial.tell(noisy, limits, strategy, asked, Observed.unstacked(observed[:-1]))
 
     told = lax.cond(is_told, tell, lambda same: same, before)
     row = trial.measure(objective, recorded, strategy, told)

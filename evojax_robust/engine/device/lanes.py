@@ -50,6 +50,7 @@ class Parameters(NamedTuple):
 
 def start(
     block: int | None,
+    columns: int,
     slots: Slots,
     strategy: Strategy[Any],
     keys: Array,
@@ -62,7 +63,7 @@ def start(
 
     def one(strategy: Strategy[Any], key: Array, item: ItemStart | None) -> Trial:
         own = (space, given) if item is None else item.applied(space, given)
-        return trial.start(strategy, key, limits, *own)
+        return trial.start(strategy, key, limits, *own, columns)
 
     return each(block, one, slots, strategy, keys, items)
 

@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from evojax_robust.core.basics.each import Item
+from evojax_robust.core.numerics.kernels import materialize
 from evojax_robust.core.numerics.random import Random
 from evojax_robust.core.spaces.space import Space, Start
 from evojax_robust.core.strategy import driver, lazy
@@ -21,6 +23,17 @@ from evojax_robust.engine.objective.objective import Objective, Observed
 #: Under noise, `target` is judged by about this many of the latest observations at least.
 _RECENT_OBSERVATIONS = 32
 
+#: Points that violate a constraint with `keep_feasible` are not evaluated, and so not counted. The
+#: budget is spent all the same after so many of them, and so many more for each of its evaluations.
+_FREE_CHECKS, _CHECKS = 10_000, 10
+
+
+class Checked(NamedTuple):
+    """What a trial keeps of the constraints that are evaluated with its objective."""
+
+    at_answer: Any  # [columns], the row of their table
+    outside: Any  # how often the objective was not called, for `keep_feasible`
+
 
 class Trial(NamedTuple):
     """One search in progress. In a tile every leaf leads with an axis over the lanes."""
@@ -29,6 +42,7 @@ class Trial(NamedTuple):
     fitness: Array  # of state.asked
     recent: Array  # [2]; under noise, the shares of recent observations on target, and feasible
     status: Array
+    constraints: Checked | None = None
 
 
 class Limits(NamedTuple):
@@ -69,6 +83,7 @@ class Recommendation(NamedTuple):
     survivors: Any
     survivor_cost: Any
     cautions: dict[str, Any]
+    constraints: Checked | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,15 +102,25 @@ class LoopConfig:
         return self.block is None
 
 
-def start(strategy: Strategy[Any], key: Array, limits: Limits, space: Space, given: Start) -> Trial:
-    """A trial before its first generation."""
+def start(
+    strategy: Strategy[Any],
+    key: Array,
+    limits: Limits,
+    space: Space,
+    given: Start,
+    columns: int = 0,
+) -> Trial:
+    """A trial before its first generation. `columns` is the width of `Observed.constraints`."""
     random = Random(key, jnp.zeros((), jnp.uint32))
     state = driver.start(strategy, Context(space, random, given.points, given.cost))
     status = _status(strategy, limits, state, jnp.zeros((), bool))
     if (item := space.layout.item) is not None and item.can_start is not None:
         status = jnp.where(item.can_start, status, ALL_NAN)
     fitness = jnp.zeros(len(state.asked), space.layout.dtype)
-    return Trial(state, fitness, jnp.zeros(2, jnp.float32), status)
+    checked = (
+        Checked(jnp.full(columns, np.nan, fitness.dtype), state.evaluations) if columns else None
+    )
+    return Trial(state, fitness, jnp.zeros(2, jnp.float32), status, checked)
 
 
 def generation(
@@ -124,9 +149,21 @@ def tell(
     target = limits.target if item is None or item.target is None else item.target
     fitness = jnp.where(real, observed.fitness, jnp.nan)
     told = jax.tree.map(lambda a: a.astype(trial.fitness.dtype), (fitness, observed.feasible))
-    state = driver.tell(strategy, trial.state, *told)
+    state, table, checked = trial.state, observed.constraints, trial.constraints
+    if checked is not None:
+        outside = jnp.sum(jnp.where(table[:, 0] > 0, state.repeats, 0), dtype=checked.outside.dtype)
+        state, checked = (
+            state.refunded(outside),
+            checked._replace(outside=checked.outside + outside),
+        )
+    state = driver.tell(strategy, state, *told, None, table)
+    if checked is not None:
+        answer = driver.answer(strategy, state, False).x
+        is_answer = real & jnp.all(trial.state.asked == answer[None], axis=1)
+        row = jnp.where(is_answer.any(), table[jnp.argmax(is_answer)], checked.at_answer)
+        checked = checked._replace(at_answer=row)
     if noisy:  # the median observation, not the luckiest
-        admitted, share = driver.admits(strategy, trial.state, None), observed.feasible
+        admitted, share = driver.admits(strategy, trial.state, None, table), observed.feasible
         hits = (fitness <= target) & (True if admitted is None else admitted)
         share = jnp.where(real, 1 if share is None else share, 0).astype(jnp.float32)
         sums = jnp.stack([jnp.sum(share, where=hits), jnp.sum(share)])
@@ -137,7 +174,11 @@ def tell(
             reached &= recent[1] >= jnp.minimum(jnp.asarray(required).astype(jnp.float32), 0.999)
     else:
         reached = state.best_fitness <= target
-    return Trial(state, fitness, recent, _status(strategy, limits, state, reached))
+    status = _status(strategy, limits, state, reached)
+    if checked is not None and limits.evaluations is not None:
+        is_futile = (checked.outside - _FREE_CHECKS) // _CHECKS >= limits.evaluations
+        status = jnp.where(is_futile & (status == RUNNING), EVALUATIONS, status)
+    return Trial(state, fitness, recent, status, checked)
 
 
 def measure(
@@ -155,12 +196,15 @@ def recommend(
     survivors = (
         driver.members(strategy, trial.state)[:2] if with_survivors else (answer.x, answer.cost)
     )
-    return Recommendation(*answer, *survivors, driver.verdict(strategy, trial.state).warnings)
+    cautions = driver.verdict(strategy, trial.state).warnings
+    return Recommendation(*answer, *survivors, cautions, trial.constraints)
 
 
 def judge(objective: Objective, repeats: Any, level: Any, trial: Trial, x: Array) -> Observed:
     """Fresh observations of `x`, in rows of `repeats` each."""
     state, copies = trial.state, lazy.copies(x, len(repeats))
+    if objective.constraints is not None:
+        copies = lazy.Rows(materialize(jnp.broadcast_to(x, (len(repeats), len(x)))))
     random = state.random.advance()
     return objective.independent().observe(state.space.layout, copies, repeats, random, level)
 

@@ -53,7 +53,7 @@ class SteppedTile(Tile):
     @functools.cached_property
     def _plain_objective(self) -> Objective:
         item = int(self.lanes.trials[0]) % (self.group.settings.items or 1)
-        return self.group.problem.objective.for_item(item)
+        return self.group.jobs[0].objective.for_item(item)
 
     def _prepare_loop(self, prepare: Call, trials: Trial) -> None:
         if self.group.settings.jit:
@@ -147,12 +147,12 @@ class SteppedTile(Tile):
         observe = functools.partial(
             self._observe, self._plain_objective, random=random and _only(random)
         )
-        told = np.zeros((3, len(points)), points.dtype)
+        told = np.zeros((3 + self._plain_objective.columns, len(points)), points.dtype)
         if self._known is None:
-            told[:2] = observe(points, repeats)
+            told[:-1] = observe(points, repeats)
         else:
-            told[:2], told[2, 0] = self._known.observe(observe, points, repeats, self._room)
-            self._room -= repeats.sum() - int(told[2, 0])
+            told[:-1], told[-1, 0] = self._known.observe(observe, points, repeats, self._room)
+            self._room -= repeats.sum() - int(told[-1, 0])
         return told
 
     def _judge(self, slots: np.ndarray, x: jax.Array) -> Observed:
@@ -161,24 +161,22 @@ class SteppedTile(Tile):
         repeats, random = self.group.final_repeats, _only(self._trials.state.random)
         points = np.broadcast_to(x, (len(repeats), x.shape[1]))
         objective = self._plain_objective.independent()
-        return Observed(
-            *(a[None] for a in self._observe(objective, points, repeats, random.advance()))
-        )
+        observed = self._observe(objective, points, repeats, random.advance())
+        return jax.tree.map(lambda a: a[None], Observed.unstacked(observed))
 
-    def _observe(self, objective: Objective, points: Any, repeats: Any, random: Any) -> Observed:
-        """Always gives feasible shares, since a plain function may return a flag only at times."""
+    def _observe(self, objective: Objective, points: Any, repeats: Any, random: Any) -> np.ndarray:
+        """`Observed.stacked`, since a plain function may return a flag only at times."""
         layout, calls = self.group.problem.space.layout, self.group.settings.calls
-        (fitness, feasible), failure = plain.observe(
-            objective, calls, layout, points, repeats, random
-        )
-        self._flagged |= feasible is not None
+        observed, failure = plain.observe(objective, calls, layout, points, repeats, random)
+        self._flagged |= observed.feasible is not None
         self._failure = self._failure or failure
-        return Observed(fitness, np.ones_like(fitness) if feasible is None else feasible)
+        return observed.stacked()
 
 
 def _nothing(trials: Trial) -> tuple[np.ndarray, np.bool_]:
     """The last arguments of a call of `tell_and_ask` that only asks."""
-    return np.zeros((3, trials.fitness.shape[1]), trials.fitness.dtype), np.False_
+    columns = 0 if trials.constraints is None else trials.constraints.at_answer.shape[1]
+    return np.zeros((3 + columns, trials.fitness.shape[1]), trials.fitness.dtype), np.False_
 
 
 def _only(random: Random) -> Random:

@@ -117,7 +117,9 @@ class Tile:
             trials = self._start(np.arange(len(self._occupied)))
             if not group.settings.jit and not group.config.noisy:
                 layout, sign = group.problem.space.layout, group.problem.objective.sign
-                self._known = KnownValues(layout, sign, group.remembers)
+                self._known = KnownValues(
+                    layout, sign, group.remembers, group.config.objective.columns
+                )
             if self._resumption is not None:
                 trials, history, self._flagged, self._failure, known = self._resumption(trials)
                 self._history.restore(history)
@@ -203,8 +205,8 @@ class Tile:
         items = None if problem.items is None else problem.items.read(item)
         placed = keys if self.device is None else jax.device_put(keys, self.device)
         args = self._parameters.strategy, placed, group.limits, problem.space, problem.given
-        call = call or self._call
-        trials = call(programs.start, (group.config.block,), self._slots(slots), *args, items)
+        call, static = call or self._call, (group.config.block, group.config.objective.columns)
+        trials = call(programs.start, static, self._slots(slots), *args, items)
         return group.settings.spread.everywhere(trials)
 
     def _run(self, due: np.ndarray, generations: int, until: int | None) -> tuple[Progress, Any]:

@@ -11,10 +11,9 @@ from typing import Any
 import numpy as np
 
 from evojax_robust.core.spaces.layout import Layout
-from evojax_robust.engine.objective.objective import Observed
 
-#: Observes each of some points so many times.
-Observe = Callable[[np.ndarray, np.ndarray], Observed]
+#: Observes each of some points so many times. It gives `Observed.stacked`.
+Observe = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 #: The table is emptied when it holds more points than this.
 _MOST_POINTS = 1 << 17
@@ -27,15 +26,17 @@ _RELATIVE, _ABSOLUTE = 1e-6, 1e-9
 
 
 class KnownValues:
-    """A table from a hash of each point to its fitness and its feasible share.
+    """A table from a hash of each point to its fitness, its feasible share and its constraints.
 
     Attributes:
         noise: A warning, once one point has had two values.
     """
 
-    def __init__(self, layout: Layout, sign: float, spares_calls: bool) -> None:
+    def __init__(self, layout: Layout, sign: float, spares_calls: bool, columns: int = 0) -> None:
+        """`columns` is the width of `Observed.constraints`."""
         self._layout, self._sign, self._spares_calls = layout, sign, spares_calls
-        self._table: dict[bytes, tuple[float, float]] = {}
+        self._table: dict[bytes, tuple[float, ...]] = {}
+        self._width = 2 + columns
         self._best, self._best_fitness = np.zeros(layout.size, layout.dtype), np.inf
         self._is_repeatable, self._idle, self._next_look, self.noise = False, 0, 0, ""
 
@@ -46,7 +47,7 @@ class KnownValues:
 
     def observe(
         self, observe: Observe, points: np.ndarray, repeats: np.ndarray, room: float
-    ) -> tuple[Observed, int]:
+    ) -> tuple[np.ndarray, int]:
         """A generation's observations, and by how many the calls fall short of `repeats`.
 
         That is -1 if the best point was tried again, which needs `room` in the budget.
@@ -59,26 +60,26 @@ class KnownValues:
         is_checked = not self._is_repeatable and room > repeats.sum() and self._stalls(len(points))
         if is_checked:
             again = observe(self._best[None], np.ones(1, repeats.dtype))
-            self._compare(self._best_fitness, float(again.fitness[0]))
+            self._compare(self._best_fitness, float(again[0, 0]))
         rows = np.flatnonzero(repeats)
         keys = dict(zip(rows.tolist(), map(_key, self._layout.numbers(points[rows])), strict=True))
         spared = self._spared(keys)
         wanted = repeats.copy()
         wanted[spared] = 0
-        observed = Observed(*np.zeros((2, len(points)), points.dtype))
+        observed = np.zeros((self._width, len(points)), points.dtype)
         if wanted.any():
             observed = observe(points, wanted)
         self._idle = 0 if wanted.any() else self._idle + 1
         self._note(points, observed, {row: key for row, key in keys.items() if wanted[row]})
         for row in spared:
-            observed.fitness[row], observed.feasible[row] = self._table[keys[row]]
+            observed[:, row] = self._table[keys[row]]
         return observed, len(spared) - is_checked
 
     def arrays(self) -> dict[str, Any]:
         """All of it, to be stored."""
         return {
             "keys": np.frombuffer(b"".join(self._table), "<u8"),
-            "values": np.array(list(self._table.values())).reshape(-1, 2),
+            "values": np.array(list(self._table.values())).reshape(-1, self._width),
             "best": np.append(self._best.astype(float), self._best_fitness),
             "counts": np.array([self._is_repeatable, self._idle, self._next_look], np.int64),
             "noise": np.array(self.noise),
@@ -100,12 +101,12 @@ class KnownValues:
         known = [row for row, key in keys.items() if key in self._table or first_rows[key] != row]
         return known if self._is_repeatable else known[1:]
 
-    def _note(self, points: np.ndarray, observed: Observed, keys: dict[int, bytes]) -> None:
-        fitness, feasible = (values.tolist() for values in observed)
+    def _note(self, points: np.ndarray, observed: np.ndarray, keys: dict[int, bytes]) -> None:
+        fitness, columns = observed[0].tolist(), observed.T.tolist()
         for row, key in keys.items():
             if key in self._table:
                 self._compare(self._table[key][0], fitness[row])
-            self._table[key] = fitness[row], feasible[row]
+            self._table[key] = tuple(columns[row])
             if fitness[row] < self._best_fitness:
                 self._best[:], self._best_fitness = points[row], fitness[row]
 
@@ -113,7 +114,7 @@ class KnownValues:
         if not np.isfinite([before, now]).all():  # a failure may come and go; it is not noise
             self._is_repeatable |= np.array_equal(before, now, equal_nan=True)
             return
-        first = next((value for value, _ in self._table.values() if np.isfinite(value)), 0.0)
+        first = next((value for value, *_ in self._table.values() if np.isfinite(value)), 0.0)
         rounding = max(_RELATIVE, 30 * float(np.finfo(self._layout.dtype).eps))
         if abs(now - before) <= max(rounding * abs(before), _ABSOLUTE * abs(first)):
             self._is_repeatable = True
@@ -130,7 +131,7 @@ class KnownValues:
         if count < max(self._next_look, _FIRST_EVALUATIONS, _FIRST_GENERATIONS * rows):
             return False
         self._next_look = int(_GROWTH * count)
-        values = np.array([value for value, _ in self._table.values()])[count // 2 :]
+        values = np.array([value for value, *_ in self._table.values()])[count // 2 :]
         earlier, later = (part[np.isfinite(part)] for part in np.array_split(values, 2))
         if not len(earlier) or not len(later) or self._best_fitness in values[-3 * rows :]:
             return False

@@ -6,6 +6,7 @@ import inspect
 from collections.abc import Iterable
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -25,6 +26,7 @@ from evojax_robust.core.tracing.tracer import (
     UntraceableError,
 )
 from evojax_robust.engine.objective import returns
+from evojax_robust.engine.objective.constraints import Constraints
 from evojax_robust.engine.objective.spreading import Spread
 from evojax_robust.problems.episodes import Episodes
 from evojax_robust.problems.problem import COMPANIONS, Levelled, Problem, at_level
@@ -35,6 +37,21 @@ class Observed(NamedTuple):
 
     fitness: Any  # the mean of a row's feasible observations, to be minimised; +inf if none
     feasible: Any  # their share; None if the objective returns no flag
+    constraints: Any = (
+        None  # [rows, columns], the mean of the table that `constraints.py` describes
+    )
+
+    def stacked(self) -> Any:
+        """As one array [2 + columns, rows], in which no flag counts as feasible."""
+        xp = self.fitness.__array_namespace__()
+        feasible = xp.ones_like(self.fitness) if self.feasible is None else self.feasible
+        rest = [] if self.constraints is None else [self.constraints.T]
+        return xp.concatenate([self.fitness[None], feasible[None], *rest])
+
+    @classmethod
+    def unstacked(cls, array: Any) -> Self:
+        """The inverse of `stacked`."""
+        return cls(array[0], array[1], array[2:].T if len(array) > 2 else None)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,6 +69,7 @@ class Objective:
     flops: float  # XLA's estimate for one evaluation
     flagged: bool  # whether it is known to return (value, feasible); outside JAX it never is
     has_own_sines: bool = False  # whether those of `sines.py` replace XLA's
+    constraints: Constraints | None = None  # if they are evaluated with it
 
     @classmethod
     def checked(
@@ -75,7 +93,7 @@ class Objective:
             problem = _with_args(problem, args)
             conversions.forget_stale(problem.fn)
         elif not problem.stochastic:
-            own = functools.partial(_value, problem) if args else problem
+            own = functools.partial(_value, problem) if args or problem._returned else problem
             problem = dataclasses.replace(problem, true_value=problem.true_value or own)
         truths = tuple(k for k in records if k in COMPANIONS and getattr(problem, k))
         traced = _traced(problem, tracer) if jit else None
@@ -102,7 +120,25 @@ class Objective:
     @property
     def has_loop(self) -> bool:
         """Whether an evaluation may cost far more than `flops`."""
-        return self.traced is None or self.traced.has_loop
+        return self.traced is None or any(
+            f.has_loop for f in (self.traced, *self._traced_constraints)
+        )
+
+    @property
+    def _traced_constraints(self) -> list[Traced]:
+        functions = self.constraints.functions if self.constraints else ()
+        return [function for function in functions if isinstance(function, Traced)]
+
+    @property
+    def columns(self) -> int:
+        """The width of `Observed.constraints`, or 0."""
+        return self.constraints.limits.columns if self.constraints else 0
+
+    def with_constraints(self, constraints: Constraints | None) -> Self:
+        """One that also evaluates these."""
+        other = dataclasses.replace(self, constraints=constraints)
+        flops = sum(function.flops for function in other._traced_constraints)
+        return dataclasses.replace(other, flops=self.flops + flops)
 
     @property
     def for_records(self) -> Self | None:
@@ -112,14 +148,18 @@ class Objective:
     @property
     def description(self) -> tuple[Any, ...] | None:
         """All that its compiled code depends on, for a name on disk; None if that is unknown."""
-        if self.traced is None or self.truths or (code := self.traced.description) is None:
+        if self.traced is None or self.truths or self.constraints:
+            return None
+        if (code := self.traced.description) is None:
             return None
         return code, self.sign, self.stochastic, self.common_noise, self.spread, self.has_own_sines
 
     def functions(self) -> dict[str, Recognised]:
         """The user's functions that compiled code calls, by name."""
-        truths = dict(zip(self.truths, self.truth_functions, strict=True))
-        return truths if self.traced is None else {"objective": self.traced} | truths
+        found = dict(zip(self.truths, self.truth_functions, strict=True))
+        if self.constraints is not None:
+            found |= zip(self.constraints.names, self.constraints.functions, strict=True)
+        return found if self.traced is None else {"objective": self.traced} | found
 
     def observe(
         self,
@@ -134,33 +174,71 @@ class Objective:
 
         Unless they are `repeated`, none of `repeats` is above 1.
         """
+        if (constraints := self.constraints) is None:
+            return self._observe(layout, members, repeats, random, level, repeated)[0]
+        points, limits = members.rows, constraints.limits
+        computed = points[:, :0]
+        if constraints.functions:
+            computed = self.spread.map(constraints.computed, layout, points, repeats > 0)
 
-        def one(shared: Any, row: Any, key: Array | None) -> tuple[Array, Array | None]:
+        def observed_at(points: Array) -> tuple[Observed, Any]:
+            return self._observe(layout, Rows(points), repeats, random, level, repeated)
+
+        if limits.keeps_feasible:  # points outside give way to one inside, if there is any
+            is_inside = (repeats > 0) & ~limits.is_outside(computed)
+            points = jnp.where(is_inside[:, None], points, points[jnp.argmax(is_inside)][None])
+            shapes = jax.eval_shape(observed_at, points)
+            zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+            found, returned = lax.cond(is_inside.any(), observed_at, lambda _: zeros, points)
+            found = found._replace(fitness=jnp.where(is_inside, found.fitness, np.inf))
+            returned = jnp.where(is_inside[:, None], returned, np.nan)
+        else:
+            found, returned = observed_at(points)
+        return found._replace(constraints=limits.table(computed, returned))
+
+    def _observe(
+        self,
+        layout: Layout,
+        members: Rows,
+        repeats: Array,
+        random: Random,
+        level: Any,
+        repeated: bool,
+    ) -> tuple[Observed, Array]:
+        """Without the constraints' table, but with the values that it returns for them."""
+
+        def one(shared: Any, row: Any, key: Array | None) -> tuple[Any, ...]:
             traced = self.traced
             assert traced is not None
             call = functools.partial(sines.vectorised, traced) if self.has_own_sines else traced
-            value, flag = members.call(lambda x: call(shared[0], x, key, shared[1]), row)
-            return self.sign * value.astype(layout.dtype), flag
+            value, flag, *rest = members.call(lambda x: call(shared[0], x, key, shared[1]), row)
+            return self.sign * value.astype(layout.dtype), flag, *rest
 
-        def add(repeat: Array, sums: tuple[Array, Any]) -> tuple[Array, Any]:
-            keys = self.keys(random, repeat, len(repeats))
-            values, flags = self.spread.map(one, (layout, level), members.rows, keys)
+        def mapped(keys: Array | None) -> tuple[Array, Any, Array]:
+            values, flags, *rest = self.spread.map(one, (layout, level), members.rows, keys)
+            return values, flags, rest[0].astype(layout.dtype) if rest else values[:, None][:, :0]
+
+        def add(repeat: Array, sums: tuple[Any, ...]) -> tuple[Any, ...]:
+            values, flags, returned = mapped(self.keys(random, repeat, len(repeats)))
             counts = repeat < repeats if flags is None else flags & (repeat < repeats)
             total = sums[0] + jnp.where(counts, values, 0)
-            return total, None if flags is None else sums[1] + counts.astype(jnp.int32)
+            hits = None if flags is None else sums[1] + counts.astype(jnp.int32)
+            return total, hits, sums[2] + jnp.where(counts[:, None], returned, 0)
 
         if not self.stochastic:
-            values, flags = self.spread.map(one, (layout, level), members.rows, None)
+            values, flags, returned = mapped(None)
             if flags is None:
-                return Observed(values, None)
-            return Observed(jnp.where(flags, values, np.inf), flags.astype(layout.dtype))
+                return Observed(values, None), returned
+            return Observed(jnp.where(flags, values, np.inf), flags.astype(layout.dtype)), returned
         zeros = jnp.zeros_like(repeats)
-        nothing = zeros.astype(layout.dtype), zeros if self.flagged else None
+        returned = jnp.zeros((len(repeats), self.problem._returned), layout.dtype)
+        nothing = zeros.astype(layout.dtype), zeros if self.flagged else None, returned
         if repeated:
-            total, hits = lax.fori_loop(jnp.int32(0), repeats.max(), add, nothing)
+            total, hits, returned = lax.fori_loop(jnp.int32(0), repeats.max(), add, nothing)
         else:
-            (total, hits), repeats = add(jnp.int32(0), nothing), jnp.ones_like(repeats)
-        return means(jnp, total, hits, repeats)
+            (total, hits, returned), repeats = add(jnp.int32(0), nothing), jnp.ones_like(repeats)
+        made = jnp.maximum(repeats, 1).astype(layout.dtype)
+        return means(jnp, total, hits, repeats), returned / made[:, None]
 
     def independent(self) -> Self:
         """The same, with a key of its own for every observation."""
@@ -171,7 +249,9 @@ class Objective:
         if not isinstance(fn := self.problem.fn, Bound):
             return self
         problem = dataclasses.replace(self.problem, fn=Bound(fn.function, each.at(fn.args, item)))
-        return dataclasses.replace(self, problem=problem)
+        if (constraints := self.constraints) is not None:
+            constraints = dataclasses.replace(constraints, plain=constraints.plain.for_item(item))
+        return dataclasses.replace(self, problem=problem, constraints=constraints)
 
     def keys(self, random: Random, repeat: Array | int, size: int) -> Array:
         """The data [size, 2] of the keys for one repeat of each row."""
@@ -201,14 +281,15 @@ def _with_args(problem: Problem, args: tuple[Any, ...]) -> Problem:
 
 
 def _value(problem: Problem, x: Any, *args: Any) -> Any:
-    return _with_args(problem, args)(x)
+    result = _with_args(problem, args)(x)
+    return result[0] if problem._returned else result
 
 
 def _traced(problem: Problem, tracer: FunctionTracer) -> Traced:
-    def evaluate(layout: Layout, x: Any, key: Any, level: Any, *args: Any) -> tuple[Any, Any]:
+    def evaluate(layout: Layout, x: Any, key: Any, level: Any, *args: Any) -> tuple[Any, ...]:
         own = _with_args(at_level(problem, level), args)
         result = own(layout.unflatten(x), None if key is None else as_key(key))
-        return returns.read(result, np if isinstance(x, np.ndarray) else jnp)
+        return returns.read(result, np if isinstance(x, np.ndarray) else jnp, problem._returned)
 
     examples = [(*e, _level(problem)) for e in _with_keys(tracer, problem.stochastic)]
     try:

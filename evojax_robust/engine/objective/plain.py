@@ -9,14 +9,29 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from evojax_robust.core.basics import devices, precision
+from evojax_robust.core.basics import devices, ordered, precision
 from evojax_robust.core.numerics.random import Random, as_key
 from evojax_robust.core.spaces.layout import Layout
 from evojax_robust.engine.objective import returns
+from evojax_robust.engine.objective.constraints import Plain
 from evojax_robust.engine.objective.objective import Objective, Observed, means
 
-#: A value, a flag or None, and the error that was raised or "".
-Returned = tuple[float, bool | None, str]
+
+class Returned(NamedTuple):
+    """What one evaluation has given."""
+
+    value: float
+    flag: bool | None
+    error: str  # if one was raised, and counts as NaN
+    constraints: np.ndarray | None = None  # a row of their table
+
+
+class Evaluation(NamedTuple):
+    """All that is called at a point. It can go to another process."""
+
+    fn: Callable[..., Any]
+    returned: int  # how many values `fn` returns for the constraints
+    constraints: Plain | None
 
 
 class Calls(NamedTuple):
@@ -50,17 +65,23 @@ def observe(
         arguments.append([as_key(keys[repeat[group], row[group]]) for group in groups])
     sizes = [np.size(group) if problem.vectorized else None for group in groups]
     work = list(zip(sizes, *arguments, strict=True))
-    values, flags, errors = zip(*_results(problem.fn, calls, work), strict=True)
+    constraints = objective.constraints and objective.constraints.plain
+    evaluation = Evaluation(problem.fn, problem._returned, constraints)
+    values, flags, errors, table = zip(*_results(evaluation, calls, work), strict=True)
 
     signed, hits = objective.sign * np.array(values), None
     if set(flags) != {None}:
         counts = np.array([flag is not False for flag in flags])
         signed, hits = np.where(counts, signed, 0), np.bincount(row, counts, len(points))
     exact = means(np, np.bincount(row, signed, len(points)), hits, repeats)
+    if constraints is not None:
+        sums = np.zeros((len(points), constraints.limits.columns))
+        np.add.at(sums, row, np.array(table))
+        exact = exact._replace(constraints=sums / np.maximum(repeats, 1)[:, None])
     return _rounded(exact, layout.dtype, row), next(filter(None, errors), "")
 
 
-def _results(fn: Callable[..., Any], calls: Calls, work: list[tuple[Any, ...]]) -> list[Returned]:
+def _results(fn: Evaluation, calls: Calls, work: list[tuple[Any, ...]]) -> list[Returned]:
     if calls.executor is None:
         with devices.inside_users_mesh():
             return [one for each in work for one in _call(fn, calls.forgive, each)]
@@ -91,24 +112,47 @@ def _rounded(exact: Observed, dtype: np.dtype, observed_rows: np.ndarray) -> Obs
     return rounded
 
 
-def _call_elsewhere(fn: Callable[..., Any], x64: bool, *args: Any) -> list[Returned]:
+def _call_elsewhere(fn: Evaluation, x64: bool, *args: Any) -> list[Returned]:
     with jax.enable_x64(x64):  # a worker does not inherit the caller's precision
         return _call(fn, *args)
 
 
-def _call(fn: Callable[..., Any], forgive: bool, work: tuple[Any, ...]) -> list[Returned]:
+def _call(evaluation: Evaluation, forgive: bool, work: tuple[Any, ...]) -> list[Returned]:
     """One call, for a batch of some size or for one point."""
-    size, *arguments = work
+    (fn, returned, constraints), (size, *arguments) = evaluation, work
+    count, inside = size or 1, np.ones(size or 1, bool)
     try:
-        result = fn(*arguments)
+        if constraints is not None:
+            x = arguments[0]
+            points = [x] if size is None else [_rows(x, row) for row in range(size)]
+            computed = np.array([constraints(point) for point in points])
+            if constraints.limits.keeps_feasible:
+                inside = ~constraints.limits.is_outside(computed)
+        made = int(inside.sum())
+        result = made and fn(*(arguments if made == count else _rows(arguments, inside)))
     except Exception as error:
         if forgive:
-            return [(np.nan, None, f"{error!r:.200}")] * (size or 1)
+            row = constraints and np.r_[0, np.full(constraints.limits.columns - 1, np.nan)]
+            return [Returned(np.nan, None, f"{error!r:.200}", row)] * count
         if isinstance(error, StopIteration):  # `map` would take it for the end of the calls
             raise RuntimeError(
                 "The objective raised StopIteration: an iterator that it reads has run out."
             ) from error
         raise
-    each = [result] if size is None else returns.by_row(result, size)
-    read = (returns.read(result, np) for result in each)
-    return [(float(value), None if flag is None else bool(flag), "") for value, flag in read]
+    each = [result] * made if size is None or not made else returns.by_row(result, made, returned)
+    read = (returns.read(result, np, returned) for result in each)
+    unknown = np.inf, None, np.full(returned, np.nan)
+    found = [next(read) if is_inside else unknown for is_inside in inside]
+    table: Any = [None] * count
+    if constraints is not None:
+        own = np.array([one[2] if returned else () for one in found])
+        with np.errstate(invalid="ignore"):
+            table = constraints.limits.table(computed, own)
+    return [
+        Returned(float(value), None if flag is None else bool(flag), "", row)
+        for (value, flag, *_), row in zip(found, table, strict=True)
+    ]
+
+
+def _rows(batch: Any, index: Any) -> Any:
+    return ordered.tree_map(lambda a: a[index] if hasattr(a, "shape") else a, batch)

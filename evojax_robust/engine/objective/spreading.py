@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -75,7 +74,7 @@ class Spread:
             return each(*jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, width), rows))
 
         first_places = np.unique(starts[:, None] + np.arange(width), return_index=True)[1]
-        return jax.tree.map(lambda a: jnp.ravel(a)[first_places], lax.map(one, starts))
+        return jax.tree.map(lambda a: lax.collapse(a, 0, 2)[first_places], lax.map(one, starts))
 
 
 def _count(rows: Any) -> int:

@@ -129,6 +129,9 @@ class DatasetLayout:
         yield "x", ("coordinate",), results.x
         for name, values in zip(_FEASIBILITY, results.feasibility.T, strict=True):
             yield name, (), values
+        if results.constraints is not None and results.constraint_evaluations is not None:
+            yield "constraints", ("constraint",), results.constraints
+            yield "constraint_evaluations", (), results.constraint_evaluations
         for name, values in results.history.items():
             axis = f"{name}_generation" if self.schedule[name] else "generation"
             yield name, (axis, *records.dims(name, values.ndim - 2)), values

@@ -35,6 +35,10 @@ class Result:
         feasibility: If the objective returns `(value, feasible)`, the fraction of the final
             evaluations at `x` that were feasible; otherwise None.
         feasibility_interval: The 95% Clopper-Pearson interval of `feasibility`, as (low, high).
+        constraints: The value of each constraint at `x`, as one vector: those of the problem's
+            `inequality`, of its `equality`, and of `constraints`, in their order. It is None
+            without constraints, and if `Constrained` has called them itself.
+        constraint_evaluations: The number of times that they were evaluated, or None likewise.
         history: Arrays with one row per generation: "best" (the best value in the current
             population), "best_so_far", "evaluations", and the names given in `record`.
         population: The final population and its fitness. Pass it as `x0` to continue from there.
@@ -48,6 +52,8 @@ class Result:
     status: Any
     feasibility: Any = None
     feasibility_interval: Any = None
+    constraints: Any = None
+    constraint_evaluations: Any = None
     history: dict[str, Any] = dataclasses.field(repr=False)
     population: Population = dataclasses.field(repr=False)
     strategy: Any = None

@@ -23,28 +23,33 @@ class TrialResults(NamedTuple):
     survivor_fitness: np.ndarray
     history: dict[str, np.ndarray]
     cautions: tuple[str, ...]  # warnings for the end of the run
+    constraints: np.ndarray | None = None  # None unless the engine has evaluated them
+    constraint_evaluations: np.ndarray | None = None
+
+    @property
+    def _plain(self) -> dict[str, Any]:
+        return {name: a for name, a in self._asdict().items() if isinstance(a, np.ndarray)}
 
     def arrays(self) -> dict[str, np.ndarray]:
         """As named arrays, to be stored."""
         history = {f"history/{name}": values for name, values in self.history.items()}
-        plain = {name: getattr(self, name) for name in _PLAIN}
-        return plain | history | {"cautions": np.array(self.cautions, str)}
+        return self._plain | history | {"cautions": np.array(self.cautions, str)}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Self:
         """The inverse of `arrays`."""
         history = {k.removeprefix("history/"): v for k, v in arrays.items() if "/" in k}
         cautions = tuple(arrays["cautions"].tolist())
-        return cls(**{name: arrays[name] for name in _PLAIN}, history=history, cautions=cautions)
-
-
-_PLAIN = TrialResults._fields[:-2]
+        plain: dict[str, Any] = {name: arrays[name] for name in cls._fields if name in arrays}
+        return cls(**plain | {"history": history, "cautions": cautions})
 
 
 def merge(parts: Iterable[TrialResults]) -> TrialResults:
     """Results of one group as one, in the order of their jobs and trials."""
     parts = list(parts)
-    joined = {name: np.concatenate([getattr(part, name) for part in parts]) for name in _PLAIN}
+    joined = {
+        name: np.concatenate([getattr(part, name) for part in parts]) for name in parts[0]._plain
+    }
     order = np.unique(joined["jobs"] << 32 | joined["trials"], return_index=True)[1]
     if len(parts) == 1 and np.array_equal(order, np.arange(len(parts[0].jobs))):
         return parts[0]

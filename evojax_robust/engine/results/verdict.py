@@ -35,6 +35,8 @@ class End(NamedTuple):
     evaluations: Any
     status: Any
     feasibility: Any  # [..., 3]: an estimate and its interval; NaN without flags
+    constraints: Any  # [..., values] at `x`; None unless the engine evaluates them
+    constraint_evaluations: Any
 
 
 def judged(
@@ -56,7 +58,28 @@ def judged(
     x, problem = found.x, plan.problem
     if problem.is_one_of_many and problem.space.lattice is None:
         x = xp.where((code == status.ALL_NAN)[..., None], np.nan, x)
-    return End(x, fun, evaluations, code, feasibility)
+    return End(
+        x, fun, evaluations, code, feasibility, *_constraints(plan, found, seen, evaluations)
+    )
+
+
+def _constraints(
+    plan: Plan, found: Recommendation, seen: Observations, evaluations: Any
+) -> tuple[Any, Any]:
+    """Their values at the answer, and how often they have been evaluated."""
+    if plan.constraints is None or found.constraints is None:
+        return None, None
+    table, outside = found.constraints
+    xp = table.__array_namespace__()
+    if seen.fresh is not None:  # only those that the objective returns can differ between rows
+        shares = (plan.final_repeats / plan.reserved).astype(table.dtype)[:, None]
+        first, rows = seen.fresh.constraints[..., :1, :], seen.fresh.constraints
+        with np.errstate(invalid="ignore"):
+            change = xp.where((shares > 0) & (rows != first), rows - first, 0)
+        table = first[..., 0, :] + xp.sum(shares * change, axis=-2)
+    elif plan.reserved:
+        table = xp.full_like(table, np.nan)
+    return plan.constraints.limits.values_in(table), evaluations + outside + plan.constraints.tried
 
 
 def results(
@@ -90,6 +113,8 @@ def results(
         survivor_fitness=sign * ranking.to_fitness(found.survivor_cost),
         history={name: _by_value(layout, name, rows) for name, rows in history.items()},
         cautions=tuple(cautions),
+        constraints=end.constraints,
+        constraint_evaluations=end.constraint_evaluations,
     )
 
 
@@ -105,8 +130,7 @@ def _value_and_feasibility(plan: Plan, best: Any, seen: Observations) -> tuple[A
     xp, fun, fresh = best.__array_namespace__(), best, seen.fresh
     feasibility = xp.full((*best.shape, 3), np.nan)
     if fresh is not None:
-        # Row by row in memory, so that a lane's sum is the same for any number of lanes.
-        repeats = np.broadcast_to(plan.final_repeats, fresh.fitness.shape).astype(float, order="C")
+        repeats = np.broadcast_to(plan.final_repeats, fresh.fitness.shape).astype(float)
         hits = xp.rint(repeats if fresh.feasible is None else fresh.feasible * repeats)
         feasible = hits.sum(axis=-1)
         weights = hits / xp.maximum(feasible, 1)[..., None]

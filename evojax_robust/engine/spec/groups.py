@@ -83,7 +83,9 @@ class Group(Plan):
             strategy, level = self.parameters(numbers[0])
             limits = budget.limits(layout.dtype, objective.sign, 0)
             start = strategy, limits, problem.space, problem.given
-            one, reports = building.shapes(_preview, (), *start, data.needed(shapes, ()))
+            one, reports = building.shapes(
+                _preview, (objective.columns,), *start, data.needed(shapes, ())
+            )
             super().__init__(job, settings, len(one.state.repeats), reports)
             static = objective.for_records, tuple(self.schedule)
             args = strategy, one, data.needed(shapes, static)
@@ -174,8 +176,9 @@ def _stacked(jobs: Sequence[Job], like: Strategy[Any]) -> Parameters:
 
 
 @data.handed_to
-def _preview(strategy: Strategy[Any], *args: Any) -> Any:
-    one = trial.start(strategy, np.zeros(2, np.uint32), *args)  # type: ignore[arg-type]
+def _preview(columns: int, strategy: Strategy[Any], limits: Any, space: Any, given: Any) -> Any:
+    key: Any = np.zeros(2, np.uint32)
+    one = trial.start(strategy, key, limits, space, given, columns)
     return one, driver.records(strategy, one.state)
 
 

@@ -17,6 +17,8 @@ from evojax_robust.engine.spec.budget import Budget
 from evojax_robust.engine.spec.problems import TracedProblem
 from evojax_robust.strategies.local.multistart import MultiStart
 from evojax_robust.strategies.portfolio.auto import Auto
+from evojax_robust.strategies.wrappers.constrained import Constrained
+from evojax_robust.strategies.wrappers.reported import Reported, needs_values
 
 
 class Job:
@@ -58,6 +60,10 @@ class Job:
             _is_one_of_many=is_one_of_many and has_one_start,
             _may_end=may_end,
         )
+        if _is_reported(strategy, problem, is_legacy) and problem.constraints is not None:
+            objective = objective.with_constraints(problem.constraints)
+            strategy = Reported.around(strategy, problem.constraints.limits.counts)
+            task = task.replace(inequality=None, equality=None)
         with jax.enable_x64(problem.x64):
             self.fitted = driver.configure(strategy, task)
             _require_constraints(self.fitted, task)
@@ -74,7 +80,30 @@ class Job:
         self.noisy = objective.stochastic or self.traits.adds_noise
         self.hyperparameters, structure = jax.tree.flatten(self.strategy)
         shapes = tuple(() if isinstance(v, float) else np.shape(v) for v in self.hyperparameters)
-        self.kind: Hashable = structure, shapes, problem.kind, budget, has_own_sines
+        self.kind: Hashable = (
+            structure,
+            shapes,
+            problem.kind,
+            budget,
+            has_own_sines,
+            objective.constraints,
+        )
+
+
+def _is_reported(strategy: Strategy[Any], problem: TracedProblem, is_legacy: bool) -> bool:
+    """Whether the engine evaluates the constraints. If not, a `Constrained` calls them itself.
+
+    That lets it test points that are never evaluated: a centre, and an x0 that has its fitness.
+    """
+    given = problem.objective.problem
+    if given.constraints or needs_values(strategy):
+        return True
+    if is_legacy or type(strategy) is not Constrained:
+        return type(strategy) is Auto and not is_legacy
+    is_noisy = given.stochastic or driver.traits(strategy).adds_noise
+    return not (
+        strategy.inequality or strategy.equality or is_noisy or problem.given.cost is not None
+    )
 
 
 def _require_constraints(strategy: Strategy[Any], task: Task) -> None:
@@ -105,7 +134,10 @@ def _course(strategy: Strategy[Any], context: Context, share: Any) -> None:
     state = driver.ask(strategy, driver.start(strategy, context))
     ones: Any = np.ones(len(state.asked), state.best.dtype)
     driver.admits(strategy, state, None)
-    state = driver.tell(strategy, state, ones, None if share is None else ones)
+    table: Any = None
+    if isinstance(strategy, Reported):
+        table = np.ones((len(ones), sum(strategy.counts)), ones.dtype)
+    state = driver.tell(strategy, state, ones, None if share is None else ones, None, table)
     for final in False, True:
         driver.centre(strategy, state, final)
     driver.members(strategy, state)

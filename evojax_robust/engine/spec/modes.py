@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from evojax_robust.core.strategy import parts
 from evojax_robust.engine.device import hardware, records
 from evojax_robust.engine.spec.jobs import Job
 from evojax_robust.engine.spec.settings import Settings
@@ -38,9 +39,9 @@ class Mode(NamedTuple):
 
 def chosen(job: Job, settings: Settings, by_default: bool, is_unsaved: bool) -> Mode:
     """That for `job`. `is_unsaved` says that this is a call of `minimize` without a checkpoint."""
-    objective, given = job.problem.objective, job.problem.objective.problem
+    objective = job.objective
     is_one = settings.trials is None and settings.items is None
-    is_lone = by_default and is_one and not (given.inequality or given.equality)
+    is_lone = by_default and is_one and not parts.functions(job.strategy)
     is_stepped = not settings.jit or (is_lone and _gains_from_steps(job, settings))
     is_vmapped = hardware.is_accelerator() and settings.jit
     has_records = tuple(settings.schedule) != records.ALWAYS  # those may read any member

@@ -17,6 +17,7 @@ class Plan:
     """That of each trial of a job.
 
     Attributes:
+        constraints: Those that are evaluated with the objective, if any are.
         first: How many evaluations its first generation takes.
         reserved: How many evaluations are set aside to judge its result under noise.
         reports: The names of the strategy's own records.
@@ -26,6 +27,7 @@ class Plan:
     def __init__(self, job: Job, settings: Settings, rows: int, reports: Mapping[str, Any]) -> None:
         """An ask has so many `rows`, and `reports` are the shapes of the strategy's records."""
         self.problem, self.budget, self.settings = job.problem, job.budget, settings
+        self.constraints = job.objective.constraints
         objective, budget, name = job.problem.objective, job.budget, type(job.described).__name__
         records.require_names(name, reports)
         self.first, self.reports = rows * job.traits.first_repeats, tuple(reports)

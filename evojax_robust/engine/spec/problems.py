@@ -20,10 +20,12 @@ from evojax_robust.core.spaces.layout import PyTree, float_dtypes
 from evojax_robust.core.spaces.preparing import first_solution, prepare
 from evojax_robust.core.spaces.space import Population, Space, Start
 from evojax_robust.core.tracing.tracer import FunctionTracer, example_points
+from evojax_robust.engine.objective.constraints import Constraints
 from evojax_robust.engine.objective.objective import Objective
 from evojax_robust.engine.spec.items import Items
 from evojax_robust.engine.spec.settings import Settings
 from evojax_robust.engine.spec.starts import Starts
+from evojax_robust.problems.constraints import read
 from evojax_robust.problems.problem import Problem
 
 
@@ -71,6 +73,12 @@ class TracedProblem:
         has_own_bounds = each.found_in(self.objective.problem.bounds)
         return None if has_own_bounds else self.space.free
 
+    @functools.cached_property
+    def constraints(self) -> Constraints | None:
+        """Its constraints, to be evaluated with the objective."""
+        with jax.enable_x64(self.x64):
+            return Constraints.checked(self.objective.problem, self.tracer)
+
     @property
     def kind(self) -> Hashable:
         """Equal for problems that differ in nothing but their noise level."""
@@ -85,13 +93,13 @@ class TracedProblem:
         return self.objective, self.x64, structure, tuple(arrays)
 
 
-def as_problem(objective: Any, x0: PyTree, bounds: Any) -> Problem:
-    """A function or a Problem as a Problem; `x0` and `bounds`, if given, replace its own."""
+def as_problem(objective: Any, x0: PyTree, bounds: Any, constraints: Any = None) -> Problem:
+    """A function or a Problem as a Problem. `x0` and `bounds` replace its own, if given."""
     problem = objective if isinstance(objective, Problem) else Problem(objective)
     x0, bounds = problem.x0 if x0 is None else x0, problem.bounds if bounds is None else bounds
-    return dataclasses.replace(
-        problem, x0=each.checked("x0", x0), bounds=each.checked("bounds", bounds)
-    )
+    x0, bounds = each.checked("x0", x0), each.checked("bounds", bounds)
+    constraints = [*problem.constraints, *read(constraints)]
+    return dataclasses.replace(problem, x0=x0, bounds=bounds, constraints=constraints)
 
 
 def _precision(x0: PyTree, bounds: Any, dtype: DTypeLike | None) -> tuple[np.dtype | None, bool]:

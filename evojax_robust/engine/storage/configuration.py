@@ -83,6 +83,9 @@ def names(stored: dict[str, Any], strategy: Any) -> bool:
 
 def _limits(job: Job) -> dict[str, Any]:
     limits = {name: getattr(job.budget, name) for name in ("generations", "evaluations", "target")}
+    limits["the limits of the constraints"] = (
+        job.objective.constraints and job.objective.constraints.limits.texts
+    )
     return limits | {"stopping at a repeated minimum": job.may_end}
 
 

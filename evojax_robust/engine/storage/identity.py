@@ -138,7 +138,7 @@ def _functions(job: Job) -> dict[str, Recognised]:
         else found  # an optimiser's update
         for name, found in parts.functions(job.strategy).items()
     }
-    return job.problem.objective.functions() | own
+    return job.objective.functions() | own
 
 
 @functools.cache

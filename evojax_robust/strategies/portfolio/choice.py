@@ -15,10 +15,12 @@ from evojax_robust.strategies.gaussian.cmaes import CMAES, SepCMAES
 from evojax_robust.strategies.local.axis_search import AxisSearch
 from evojax_robust.strategies.local.multistart import MultiStart
 from evojax_robust.strategies.local.quasi_newton import QuasiNewton
+from evojax_robust.strategies.local.sqp import SQP
 from evojax_robust.strategies.portfolio.portfolio import Portfolio
 from evojax_robust.strategies.portfolio.turns import LEAST_CHARGE
 from evojax_robust.strategies.scales import ramp
 from evojax_robust.strategies.wrappers.averaged import Averaged
+from evojax_robust.strategies.wrappers.penalised import Penalised
 from evojax_robust.strategies.wrappers.surrogate import Surrogate
 
 #: The rows of an ask when only generations count and JAX evaluates, so that each should teach much.
@@ -50,6 +52,9 @@ _USUAL_BUDGET = 2000
 
 #: A member with less than this share is left out.
 _LEAST_SHARE = 0.03
+
+#: `SQP` is used up to this dimension, since each of its steps takes of order n³ operations.
+_SQP_DIM = 500
 
 #: A surrogate is used up to this dimension, and this budget for each coordinate.
 _SURROGATE_DIM, _SURROGATE_BUDGET = 20, 500
@@ -95,6 +100,9 @@ def _portfolio(task: Task, rows: int, budget: float, widest: int, confirms: bool
     sweeps, by_generations = budget / max(dim, rows), task.generations and not task.evaluations
     filled = min(max(dim / rows, LEAST_CHARGE), 1) if by_generations else 1
     turn = min(100 * max(dim, rows), 0.3 * budget) if by_generations else min(100 * dim, budget)
+    if task._constraints is not None and dim <= _SQP_DIM:
+        members = [(Penalised(strategy), share) for strategy, share in members]
+        members.insert(0, (SQP(rows), 1))
     if not task.penalised:  # differences of penalised costs mean little
         smooth = 0.3 if discrete else 1
         lengths = min(max(rows // 12, 3 if by_generations else 1), 15)

@@ -196,10 +196,14 @@ class Portfolio(Strategy[PortfolioState]):
         cost, winner = context.cost, lax.argmin(context.cost, 0, np.dtype(np.int32))
         best = jnp.where(cost[winner] < own.best_cost, context.points[winner], own.best)
         best_cost = jnp.minimum(cost[winner], own.best_cost)
+        told: tuple[Array, ...] = (cost,)
+        if context._constraints is not None:  # members then weigh those for themselves
+            told = context.value, context.violation, context._constraints
 
         def tell(member: Strategy[Any], carry: tuple[State[Any], Array]) -> Any:
             run = carry[0].replace(repeats=context.repeats[: len(carry[0].asked)])
-            run = driver.tell(member, run, ranking.to_fitness(cost[: len(run.asked)]))
+            fitness, *rest = jax.tree.map(lambda a: a[: len(run.asked)], told)
+            run = driver.tell(member, run, ranking.to_fitness(fitness), None, *rest)
             return run, runs.is_over(member, run, best_cost)
 
         inner, over = list(own.inner), jnp.zeros((), bool)

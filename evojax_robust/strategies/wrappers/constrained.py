@@ -50,13 +50,13 @@ class Constrained(Wrapper):
     It ranks by feasibility (Deb 2000), or uses an augmented Lagrangian (Kim and Myung 1997).
     The answer is the best feasible point seen. If there was none it is the one that violates the
     constraints least, and the status is "infeasible". The objective is evaluated at infeasible
-    points too; evaluations of the constraints are not counted.
+    points too.
 
     Args:
         strategy: Any strategy.
-        inequality, equality: Each maps one solution to a number, an array or a list of them. By
-            default, those of the `Problem`. A function also receives the `args` of `minimize` if
-            it has one parameter for each item.
+        inequality, equality: Each maps one solution to a number, an array or a list of them. They
+            add to those of the `Problem`. A function also receives the `args` of `minimize` if it
+            has one parameter for each item.
         method: "ranking" puts feasible points first, by value, and the others after them, by their
             total violation. "lagrangian" adds a penalty that first grows and then becomes an
             augmented Lagrangian. The default is "lagrangian" if there are equalities.
@@ -99,7 +99,7 @@ class Constrained(Wrapper):
                 cost = ranking.preference(cost, self._violation(values))
             else:
                 lagrangian = lagrangian.first(cost, values.joined[0])
-                cost = _penalised(lagrangian, cost, values)
+                cost = lagrangian.penalised(cost, *values.joined)
             order = ranking.order(cost)
             context = context.replace(x0=x0[order], x0_cost=cost[order])
         inner = driver.start(self.strategy, context)
@@ -115,34 +115,44 @@ class Constrained(Wrapper):
         return met if inner is None else met & inner
 
     def update(self, own: ConstrainedState, context: Context) -> ConstrainedState:
-        (_, values, nearest, lagrangian), space = own, context.space
+        (_, values, nearest, lagrangian, *_), space = own, context.space
         total = self._total_violation(space, context.points, values)
         own = own._replace(nearest=_nearer(nearest, context.points, context.value, total))
         if lagrangian is None:
             return super().update(own, context.with_violation(self._violation(values)))
 
-        old = choose(context.scored, lagrangian, lagrangian.first(context.value, values.joined[0]))
-        cost = _penalised(old, context.value, values)
+        first = lagrangian.first(context.value, values.joined[0])
+        old = choose(own.inner.scored, lagrangian, first)
+        cost = old.penalised(context.value, *values.joined)
         own = super().update(own, context.replace(value=cost))
         x, member_cost, *_ = driver.members(self.strategy, own.inner)
-        members, is_equality = self._values(space, x).joined
+        members, is_equality = self._at(own, space, x).joined
         best = members[jnp.argmin(member_cost)]
         new = old.updated(cost, values.joined[0], best, is_equality, space.size)
         new = choose(driver.verdict(self.strategy, own.inner).settled, new, old)
 
         def rescored(points: Array, cost: Array) -> Array:
-            at = members if points is x else self._values(space, points).joined[0]
+            at = members if points is x else self._at(own, space, points).joined[0]
             change = new.penalty(at, is_equality) - old.penalty(at, is_equality)
             return jnp.where(ranking.is_finite(cost), ranking.to_cost(cost + change), cost)
 
         return super().rescore(own, rescored, context)._replace(lagrangian=new)
 
+    def _at(self, own: ConstrainedState, space: Space, points: Array) -> Values:
+        """The constraints at points that it has proposed before."""
+        return self._values(space, points)
+
     def _values(self, space: Space, points: Array) -> Values:
         inequality = constraints.evaluate(self.inequality, space, points)
-        equality = constraints.evaluate(self.equality, space, points)
-        # A penalty would magnify the rounding errors of an equality that always holds.
-        negligible = jnp.asarray(self.tolerance).astype(points.dtype) / 100
-        return Values(inequality, jnp.where(jnp.abs(equality) <= negligible, 0, equality))
+        return self._cleaned(Values(inequality, constraints.evaluate(self.equality, space, points)))
+
+    def _cleaned(self, values: Values) -> Values:
+        """A penalty would magnify the rounding errors of an equality that always holds."""
+        is_zero = jnp.abs(values.equality) <= self._negligible(values.equality.dtype)
+        return values._replace(equality=jnp.where(is_zero, 0, values.equality))
+
+    def _negligible(self, dtype: np.dtype) -> Array:
+        return jnp.asarray(self.tolerance).astype(dtype) / 100
 
     def _violation(self, values: Values) -> Array:
         tolerance = jnp.asarray(self.tolerance).astype(values.equality.dtype)
@@ -164,26 +174,26 @@ class Constrained(Wrapper):
         # The centre of feasible points need not be feasible; then the nearest point that is.
         best = jnp.where(nearest.violation == 0, context.best, nearest.x)
         points = jnp.concatenate([centre[None], super().members(own, context).points, best[None]])
-        distance = jnp.sum(((points - centre[None]) / space.step[None]) ** 2, axis=1)
         violation = self._total_violation(space, points, self._values(space, points))
+        return self._closest(Centre(centre, nearest=nearest), points, violation, space)
+
+    @staticmethod
+    def _closest(centre: Centre, points: Array, violation: Array, space: Space) -> Centre:
+        distance = jnp.sum(((points - centre.point[None]) / space.step[None]) ** 2, axis=1)
         row = jnp.argmin(ranking.preference(distance, violation))
-        return Centre(points[row], violation[row] == 0, nearest)
+        return Centre(points[row], violation[row] == 0, centre.nearest)
 
     def members(self, own: ConstrainedState, context: Context) -> Members:
         members, lagrangian = super().members(own, context), own.lagrangian
         if lagrangian is None:
             return members._replace(cost=ranking.from_preference(members.cost))
-        cost, values = members.cost, self._values(context.space, members.points)
+        cost, values = members.cost, self._at(own, context.space, members.points)
         cost = jnp.where(ranking.is_finite(cost), cost - lagrangian.penalty(*values.joined), cost)
         cost = ranking.to_cost(ranking.to_fitness(cost))
         return members._replace(cost=ranking.rejected(cost, self._violation(values) > 0))
 
     def records(self, own: ConstrainedState, context: Context) -> dict[str, Array]:
         return super().records(own, context) | {"violation": own.nearest.violation}
-
-
-def _penalised(lagrangian: Lagrangian, cost: Array, values: Values) -> Array:
-    return ranking.to_cost(ranking.to_fitness(cost) + lagrangian.penalty(*values.joined))
 
 
 def _nearer(nearest: Nearest, x: Array, cost: Array, violation: Array) -> Nearest:

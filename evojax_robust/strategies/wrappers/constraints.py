@@ -1,6 +1,6 @@
 """The user's constraint functions, evaluated on flat points."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -32,10 +32,18 @@ def joined(first: Constraint, second: Constraint) -> Constraint:
     )
 
 
-def traced(name: str, function: Callable[[Any], Any], tracer: FunctionTracer) -> Recognised:
-    """`function` as a map from a layout and a flat point to a vector."""
+def traced(
+    name: str,
+    function: Callable[[Any], Any],
+    tracer: FunctionTracer,
+    takes_args: Sequence[bool] = (),
+) -> Recognised:
+    """`function` as a map from a layout and a flat point to a vector.
+
+    Unless `takes_args` says otherwise, each part of it gets the user's `args` if it can take them.
+    """
     parts = _parts(function)
-    takes_args = [tracer.arguments.are_taken_by(part) for part in parts]
+    takes_args = takes_args or [tracer.arguments.are_taken_by(part) for part in parts]
     for part, takes in zip(parts, takes_args, strict=True):
         if not takes and not arguments.can_take(part, 1):
             raise TypeError(
@@ -47,16 +55,21 @@ def traced(name: str, function: Callable[[Any], Any], tracer: FunctionTracer) ->
         result = [
             part(solution, *args * takes) for part, takes in zip(parts, takes_args, strict=True)
         ]
-        leaves = [xp.ravel(xp.asarray(masks.filled(leaf))) for leaf in jax.tree.leaves(result)]
-        if not leaves or any(leaf.dtype.kind in "bcOSU" for leaf in leaves):
-            raise TypeError(
-                f"{name} must return real numbers, not truth values or nothing: for x[0] <= 1 "
-                f"return x[0] - 1. It returned {[str(leaf.dtype) for leaf in leaves]}."
-            )
-        with np.errstate(over="ignore"):
-            return xp.concatenate([leaf.astype(layout.dtype) for leaf in leaves])
+        return as_vector(name, result, xp, layout.dtype)
 
     return tracer.traced_or_called_back(name, function, flat, tracer.solutions, any(takes_args))
+
+
+def as_vector(name: str, result: Any, xp: Any, dtype: Any) -> Any:
+    """What a constraint function has returned: a number, an array or a list of them."""
+    leaves = [xp.ravel(xp.asarray(masks.filled(leaf))) for leaf in jax.tree.leaves(result)]
+    if not leaves or any(leaf.dtype.kind in "bcOSU" for leaf in leaves):
+        raise TypeError(
+            f"{name} must return real numbers, not truth values or nothing: for x[0] <= 1 "
+            f"return x[0] - 1. It returned {[str(leaf.dtype) for leaf in leaves]}."
+        )
+    with np.errstate(over="ignore"):
+        return xp.concatenate([leaf.astype(dtype) for leaf in leaves])
 
 
 def _parts(function: Callable[..., Any]) -> list[Callable[..., Any]]:

@@ -40,6 +40,10 @@ class Lagrangian(NamedTuple):
         terms = active * (self.multiplier[None] + self.weight[None] / 2 * active)
         return jnp.sum(jnp.where(jnp.isfinite(active), terms, np.inf), axis=1)
 
+    def penalised(self, cost: Array, values: Array, is_equality: np.ndarray) -> Array:
+        """The costs with their `penalty`."""
+        return ranking.to_cost(ranking.to_fitness(cost) + self.penalty(values, is_equality))
+
     def first(self, cost: Array, values: Array) -> Self:
         """With weights that make a typical violation cost as much as the objective varies."""
         weight = _spread(cost[:, None]) / _spread(values) ** 2
