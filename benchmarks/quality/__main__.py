@@ -12,7 +12,19 @@ sys.path.append(str(Path(__file__).parents[1]))
 
 from tables import show
 
-SECTIONS = "bbob", "dimensions", "constrained", "designs", "noisy", "large", "cec2011", "nist", "lsrtde", "mixint", "tuning"
+SECTIONS = (
+    "bbob",
+    "dimensions",
+    "constrained",
+    "designs",
+    "noisy",
+    "large",
+    "cec2011",
+    "nist",
+    "lsrtde",
+    "mixint",
+    "tuning",
+)
 CURVES = "default", "pycma", "SciPy", "nevergrad"
 
 
@@ -43,7 +55,11 @@ def main():
     elif given.section == "constrained":
         import bbob_constrained
 
-        show(bbob_constrained.cells(given.contenders or ["default", *bbob_constrained.PEERS], given.keep))
+        show(
+            bbob_constrained.cells(
+                given.contenders or ["default", *bbob_constrained.PEERS], given.keep
+            )
+        )
     elif given.section == "noisy":
         import bbob_noisy
 

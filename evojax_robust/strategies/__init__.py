@@ -8,6 +8,7 @@ from evojax_robust.strategies.gaussian.cmaes import CMAES, SepCMAES
 from evojax_robust.strategies.gaussian.dxnes import DXNES
 from evojax_robust.strategies.gaussian.dxnes_cc import DXNESCC
 from evojax_robust.strategies.gaussian.dxnes_ue import DXNESUE
+from evojax_robust.strategies.gaussian.limited_memory import LMCMAES
 from evojax_robust.strategies.gaussian.open_es import OpenES
 from evojax_robust.strategies.gaussian.pgpe import PGPE
 from evojax_robust.strategies.gaussian.snes import SNES
@@ -44,6 +45,7 @@ __all__ = [
     "FES",
     "HDCGA",
     "JADE",
+    "LMCMAES",
     "LSHADE",
     "LSRTDE",
     "PGPE",

@@ -53,6 +53,7 @@ class Task:
     penalised: bool = False
     doublings: int | None = None
     _is_legacy: bool = False  # whether the run resumes a store that was begun in format 1 or 2
+    _is_new: bool = False  # whether no state from an earlier release can be given to it
     _is_one_of_many: bool = False  # whether it is for an item, or inside a user's JAX program
     _may_end: bool = False  # whether the user has set neither a budget nor a target
     _constraints: ConstraintCounts | None = None  # if `update` can be given their values

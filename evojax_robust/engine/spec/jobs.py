@@ -57,6 +57,7 @@ class Job:
             inequality=objective.problem.inequality,
             equality=objective.problem.equality,
             _is_legacy=is_legacy,
+            _is_new=not is_legacy,
             _is_one_of_many=is_one_of_many and has_one_start,
             _may_end=may_end,
         )

@@ -115,7 +115,7 @@ class Gaussian(Strategy[GaussianState]):
             memory.require(
                 _MATRICES * dim**2 * task.space.layout.dtype.itemsize,
                 f"The full covariance of {type(self).__name__} in {dim:,} dimensions",
-                "Use SepCMAES or SNES, whose memory is linear in the dimension.",
+                "Use SepCMAES, LMCMAES or SNES, whose memory is linear in the dimension.",
             )
         if task.doublings is not None:
             rows = 2**task.doublings * self._size(dim)
@@ -197,11 +197,14 @@ class Gaussian(Strategy[GaussianState]):
         self, own: GaussianState, context: Context, live: Array | None
     ) -> tuple[Any, GaussianState]:
         """Ask for samples in the rows that are `live`, or in all, and else for the centre."""
-        z = self._samples(context.space, context.stream, 0, len(own.z))
+        z = self._later_samples(own, context)
         z = jnp.where(context.scored, z if live is None else jnp.where(live[:, None], z, 0), own.z)
         normal = own.learner.normal.returned(context.space)
         asked = jnp.where(context.scored, normal.points(context.space, z), context.points[: len(z)])
         return asked, own._replace(learner=own.learner._replace(normal=normal), z=z)
+
+    def _later_samples(self, own: GaussianState, context: Context) -> Array:
+        return self._samples(context.space, context.stream, 0, len(own.z))
 
     def _samples(self, space: Space, random: Random, purpose: int | Array, size: int) -> Array:
         if not self._mirrored:

@@ -8,7 +8,7 @@ where C is the identity, so the tutorial's C^(-1/2) drops out and no eigendecomp
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -49,6 +49,11 @@ class CMARates(NamedTuple):
     rank_mu: Array  # c_μ
     decay: Array  # 1 - c_1 - c_μ Σw
     interval: Array  # generations between factorisations, in which C changes by about 1 / n
+
+    def slowed(self, share: Array) -> Self:
+        """With the covariance learning at this share of its rates."""
+        rank_one, rank_mu, decay = share * self.rank_one, share * self.rank_mu, self.decay
+        return self._replace(rank_one=rank_one, rank_mu=rank_mu, decay=1 - share * (1 - decay))
 
 
 class Paths(NamedTuple):

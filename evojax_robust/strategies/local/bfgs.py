@@ -8,7 +8,7 @@ which it is rescaled: that finds the scales of the coordinates. Rescaling in eve
 undo what BFGS has learnt.
 """
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -32,12 +32,45 @@ _ROUNDINGS = 100
 _STEP_TOLERANCE = 1e-13
 
 
+class Memory(NamedTuple):
+    """In the place of a dense B: its diagonal, and the latest steps (L-BFGS; Nocedal 1980).
+
+    Steps and changes of slope are along the rows of the diagonal. The latest come first.
+    """
+
+    diagonal: Array  # [n]
+    steps: Array  # [pairs, n]; zeros where there are none yet
+    changes: Array  # [pairs, n]
+
+    def after(self, factor: Array, step: Array, change: Array, learns: Array) -> Self:
+        """With the rows rescaled by `factor` and, if it `learns`, one more pair."""
+        pairs = (step, self.steps / factor[None]), (change, self.changes * factor[None])
+        kept = (jnp.where(learns, jnp.concatenate([a[None], old[:-1]]), old) for a, old in pairs)
+        return type(self)(self.diagonal * factor, *kept)
+
+    def solved(self, slope: Array) -> Array:
+        """The inverse Hessian times `slope`, by the two-loop recursion."""
+        bends = jnp.sum(self.steps * self.changes, axis=1)
+        pairs = self.steps, self.changes, jnp.where(bends > 0, 1 / bends, 0)
+
+        def backwards(rest: Array, pair: tuple[Array, ...]) -> tuple[Array, Array]:
+            share = pair[2] * dot(pair[0], rest)
+            return rest - share * pair[1], share
+
+        def forwards(total: Array, pair: tuple[Array, ...]) -> tuple[Array, None]:
+            return total + (pair[3] - pair[2] * dot(pair[1], total)) * pair[0], None
+
+        rest, shares = lax.scan(backwards, slope, pairs)
+        scale = jnp.where(bends[0] > 0, bends[0] / dot(self.changes[0], self.changes[0]), 1)
+        return lax.scan(forwards, scale * rest, (*pairs, shares), reverse=True)[0]
+
+
 class Descent(NamedTuple):
     """The point, and what is known of the objective there. Slopes are along the rows of B."""
 
     y: Array  # [n], which `fold` puts in the box
     cost: Array
-    basis: Array  # B, [n, n]; or its diagonal
+    basis: Any  # B, [n, n]; or a `Memory`; or just its diagonal
     probe: Array  # h, [n]: the multiple of each row that is probed
     slope: Array  # [n], before the latest step
     step: Array  # [n], that step or, during a line search, its direction
@@ -48,10 +81,12 @@ class Descent(NamedTuple):
     gain: Array  # in an iteration, of late
 
     @classmethod
-    def start(cls, y: Array, lengths: Array, dense: bool) -> Self:
-        """At `y`, with probes of these `lengths` along the axes."""
+    def start(cls, y: Array, lengths: Array, memory: int | None) -> Self:
+        """At `y`, with probes of these `lengths` along the axes. B is dense if `memory` is None."""
         zeros, unknown, yes = jnp.zeros_like(y), jnp.full((), np.inf, y.dtype), jnp.ones((), bool)
-        basis = np.eye(len(y), dtype=y.dtype) * lengths[None] if dense else lengths
+        basis = np.eye(len(y), dtype=y.dtype) * lengths[None] if memory is None else lengths
+        if memory:
+            basis = Memory(lengths, *jnp.zeros((2, memory, len(y)), y.dtype))
         trusted, probe = jnp.ones(len(y), bool), jnp.ones_like(y)
         return cls(y, unknown, basis, probe, zeros, zeros, trusted, yes, yes, jnp.int32(0), unknown)
 
@@ -62,7 +97,7 @@ class Descent(NamedTuple):
 
         Only the rows that are `smooth` have a slope.
         """
-        h, dense = self.probe, self.basis.ndim == 2
+        h = self.probe
         down = jnp.where(self.central, down, h * h - up)  # as if the curvature were 1
         finite = jnp.isfinite(up + down)
         trusted = smooth & finite & ((up != 0) | ((down != 0) & self.central))
@@ -75,12 +110,17 @@ class Descent(NamedTuple):
         factor = h * lax.rsqrt(curvature)
         factor = jnp.where(trusted & self.central & (factor > 0) & (factor < np.inf), factor, 1)
         slope, before, step = slope * factor, self.slope * factor, self.step / factor
-        basis = self.basis * (factor[:, None] if dense else factor)
 
         change = slope - before
         bend = dot(step, change)
         learns = (bend > 0) & jnp.all(trusted == self.trusted)
-        if dense:  # BFGS: B ← (I + v sᵀ) B
+        basis: Any
+        if isinstance(self.basis, Memory):
+            basis = self.basis.after(factor, step, change, learns & (bend < np.inf))
+            step = -basis.solved(slope)
+            direction, spans = step * basis.diagonal, jnp.abs(basis.diagonal) / reach
+        elif self.basis.ndim == 2:  # BFGS: B ← (I + v sᵀ) B
+            basis = self.basis * factor[:, None]
             v = step * lax.rsqrt(dot(step, step) * bend) - change / bend
             v = jnp.where(learns & jnp.isfinite(dot(v, v)), v, 0)
             basis += v[:, None] * dot(step, basis)[None]
@@ -88,6 +128,7 @@ class Descent(NamedTuple):
             step, direction = -slope, -dot(slope, basis)
             spans = jnp.max(jnp.abs(basis) / reach[None], axis=1)
         else:  # conjugate gradients (Hestenes and Stiefel 1952)
+            basis = self.basis * factor
             step = jnp.where(learns, jnp.maximum(dot(slope, change) / bend, 0), 0) * step - slope
             direction, spans = step * basis, jnp.abs(basis) / reach
 

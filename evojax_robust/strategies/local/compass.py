@@ -14,11 +14,11 @@ from evojax_robust.strategies.gaussian.folding import fold
 from evojax_robust.strategies.local.bfgs import Descent
 
 
-def begun(space: Space, y: Array, lengths: Array, dense: bool) -> Descent:
+def begun(space: Space, y: Array, lengths: Array, memory: int | None) -> Descent:
     """At the centre of the cell of `y`, with first probes of these `lengths` or of one cell."""
     assert space.lattice is not None
     held, y = space.lattice.is_discrete, space.lattice.snapped(y)
-    descent = Descent.start(y, jnp.where(held, 1, lengths), dense)
+    descent = Descent.start(y, jnp.where(held, 1, lengths), memory)
     return descent._replace(probe=jnp.where(held, jnp.maximum(lengths, space.lattice.width(y)), 1))
 
 

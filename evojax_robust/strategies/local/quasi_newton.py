@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from evojax_robust.core.basics import checks, memory
+from evojax_robust.core.basics import checks
+from evojax_robust.core.basics.memory import require_population
 from evojax_robust.core.basics.pytree import choose, static
 from evojax_robust.core.numerics import ranking
 from evojax_robust.core.numerics.backends import rarely
@@ -15,17 +16,18 @@ from evojax_robust.core.numerics.kernels import dot, rows
 from evojax_robust.core.numerics.random import indices
 from evojax_robust.core.spaces.layout import PyTree
 from evojax_robust.core.spaces.space import Space
+from evojax_robust.core.strategy import parts
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.core.strategy.context import Context
 from evojax_robust.core.strategy.records import First, Proposal, Task, Traits, Verdict
 from evojax_robust.strategies import scales
 from evojax_robust.strategies.gaussian.folding import fold, margins, unfold
 from evojax_robust.strategies.local import compass
-from evojax_robust.strategies.local.bfgs import FAILURE, Descent
+from evojax_robust.strategies.local.bfgs import FAILURE, Descent, Memory
 from evojax_robust.strategies.local.line_search import Line
 
-#: Beyond this many coordinates B is diagonal, and the directions are conjugate gradients.
-_DENSE = 1000
+#: Beyond this many coordinates B is diagonal, and by default so many steps are remembered.
+_DENSE, _MEMORY = 1000, 30
 
 #: It has converged after so many iterations in a row without gain.
 _FAILURES = 3
@@ -50,9 +52,8 @@ class QuasiNewton(Strategy[QuasiNewtonState]):
     """BFGS (Nocedal and Wright 2006) by finite differences: the quickest way to a smooth minimum.
 
     It finds the scale of each coordinate by itself, and backs away from NaN and +inf. It stops
-    when it gains no more, which on a multimodal or noisy objective is soon. Beyond 1000 coordinates
-    it takes scaled conjugate gradients, in linear memory. Integers and choices move to whichever of
-    their probes gains most.
+    when it gains no more, which on a multimodal or noisy objective is soon. Integers and choices
+    move to whichever of their probes gains most.
 
     Args:
         population: The most rows in an ask; by default n + 1, up to 64. Spare rows are padding.
@@ -60,15 +61,19 @@ class QuasiNewton(Strategy[QuasiNewtonState]):
             more evaluations.
         init_step: The first probes: a number, a vector or a pytree. By default a tenth of |x0|,
             and at most a tenth of the box.
+        memory: If given, it is L-BFGS with so many steps, and takes memory linear in n. With 0 it
+            takes conjugate gradients. Beyond 1000 coordinates the default is 30, or 0 in an
+            ask-and-tell loop.
     """
 
     population: int | None = static(None)
     _: dataclasses.KW_ONLY
     step_lengths: int = static(1)
     init_step: PyTree = None
+    memory: int | None = static(None)
 
     def __post_init__(self) -> None:
-        checks.counts(self, population=1, step_lengths=1)
+        checks.counts(self, population=1, step_lengths=1, memory=0)
         if self.init_step is not None:
             checks.positive("init_step", self.init_step)
 
@@ -78,7 +83,11 @@ class QuasiNewton(Strategy[QuasiNewtonState]):
     def configure(self, task: Task) -> Self:
         if self.init_step is not None:
             task.space.layout.spread("init_step", self.init_step)
-        memory.require_population("population", self._size(task.space), task.space.layout)
+        require_population("population", self._size(task.space), task.space.layout)
+        if self.memory is None and task.space.size > _DENSE:
+            return parts.replaced(self, memory=_MEMORY if task._is_new else 0)
+        if self.memory:
+            require_population("memory", 2 * self.memory, task.space.layout)
         return self
 
     def traits(self) -> Traits:
@@ -91,11 +100,11 @@ class QuasiNewton(Strategy[QuasiNewtonState]):
         margin, dim = margins(space, x, step), len(x)
         lengths = jnp.where(space.lower < space.upper, step, 0)
         zeros, unknown = jnp.zeros_like(x), jnp.full((), np.inf, x.dtype)
-        y, dense = unfold(space, margin, x[None])[0], dim <= _DENSE
+        y = unfold(space, margin, x[None])[0]
         if space.lattice is None:
-            descent = Descent.start(y, lengths, dense)
+            descent = Descent.start(y, lengths, self.memory)
         else:
-            descent = compass.begun(space, y, lengths, dense)
+            descent = compass.begun(space, y, lengths, self.memory)
         probed = jnp.full(2 * dim + 1, unknown)
         line = Line.start(zeros[0], zeros[0], zeros[0])
         search = QuasiNewtonState(descent, probed, jnp.int32(0), line, zeros, margin, step)
@@ -163,7 +172,8 @@ def _probes(descent: Descent) -> Array:
     return jnp.where(descent.central, np.int32(2 * dim + 1), np.int32(dim + 1))
 
 
-def _rows(basis: Array, which: Array) -> Array:
+def _rows(basis: Any, which: Array) -> Array:
+    basis = basis.diagonal if isinstance(basis, Memory) else basis
     if basis.ndim == 2:
         return rows(basis, which)
     return jnp.where(which[:, None] == indices(len(basis))[None], basis[None], 0)

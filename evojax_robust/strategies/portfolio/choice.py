@@ -12,6 +12,7 @@ from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.core.strategy.records import Task
 from evojax_robust.strategies.differential.de import DE
 from evojax_robust.strategies.gaussian.cmaes import CMAES, SepCMAES
+from evojax_robust.strategies.gaussian.limited_memory import LMCMAES
 from evojax_robust.strategies.local.axis_search import AxisSearch
 from evojax_robust.strategies.local.multistart import MultiStart
 from evojax_robust.strategies.local.quasi_newton import QuasiNewton
@@ -20,6 +21,7 @@ from evojax_robust.strategies.portfolio.portfolio import Portfolio
 from evojax_robust.strategies.portfolio.turns import LEAST_CHARGE
 from evojax_robust.strategies.scales import ramp
 from evojax_robust.strategies.wrappers.averaged import Averaged
+from evojax_robust.strategies.wrappers.noise_adapted import NoiseAdapted
 from evojax_robust.strategies.wrappers.penalised import Penalised
 from evojax_robust.strategies.wrappers.surrogate import Surrogate
 
@@ -41,8 +43,14 @@ _CONFIRMING_RUNS, _CONFIRMING_DIM = 16, 8
 #: The population of differential evolution, which joins in for integers and choices.
 _DE_MEMBERS = 40
 
-#: The largest population under noise.
+#: The largest first population under noise.
 _MOST_NOISY = 512
+
+#: It follows the noise if the budget is so many populations. This share of that may go to restarts.
+_ADAPTED, _EXPLORATION = 40, 0.5
+
+#: `LMCMAES` takes the place of `SepCMAES` from this dimension, and this budget for each coordinate.
+_LIMITED_DIM, _LIMITED_BUDGET = 100, 100
 
 #: The largest that restarts grow to.
 _LARGEST = 1000
@@ -78,11 +86,21 @@ def strategy_for(task: Task, population: int | None) -> Strategy[Any]:
         rows = max(min(rows, task.evaluations or rows), 2)
         confirms = task._may_end and is_plain and dim <= _CONFIRMING_DIM
         return _portfolio(task, rows, budget, population or max(rows, _DE_MEMBERS), confirms)
-    if not population and task.evaluations and task.generations is None:
-        rows <<= max(round(math.log2(math.sqrt(budget) / 2 / rows)), 0)  # near √budget / 2
-        rows = min(rows, _MOST_NOISY)
-    rows = max(min(rows, (task.evaluations or 2 * rows) // 2), 2)
-    return Averaged(CMAES(rows) if _full_share(dim, budget) >= 0.5 else SepCMAES(rows))
+    return _for_noise(task, rows, budget, is_free=not population)
+
+
+def _for_noise(task: Task, rows: int, budget: float, is_free: bool) -> Strategy[Any]:
+    """`rows` is the size of an ask, unless that `is_free` and only evaluations count."""
+    is_full = _full_share(task.free or task.space.size, budget) >= 0.5
+    usual = rows << max(round(math.log2(math.sqrt(budget) / 2 / rows)), 0)  # near √budget / 2
+    usual = max(min(usual, _MOST_NOISY), rows)
+    first = usual if is_free and task.evaluations and task.generations is None else rows
+    if task._is_new and is_free and is_full and not task.penalised and budget >= _ADAPTED * first:
+        part = max(rows, first // 4)
+        largest = Averaged(CMAES(2 * usual // part * part))
+        return NoiseAdapted(largest, part, first // part, _EXPLORATION * budget)
+    first = max(min(first, (task.evaluations or 2 * first) // 2), 2)
+    return Averaged(CMAES(first) if is_full else SepCMAES(first))
 
 
 def _portfolio(task: Task, rows: int, budget: float, widest: int, confirms: bool) -> Portfolio:
@@ -93,7 +111,8 @@ def _portfolio(task: Task, rows: int, budget: float, widest: int, confirms: bool
     if dim <= _SURROGATE_DIM and is_costly and not task.penalised:
         covariance = Surrogate(covariance)
     full = _full_share(dim, budget)
-    members = [(SepCMAES(rows), 1 - full), (covariance, full)]
+    has_axes = task._is_new and dim >= _LIMITED_DIM and budget >= _LIMITED_BUDGET * dim
+    members = [((LMCMAES if has_axes else SepCMAES)(rows), 1 - full), (covariance, full)]
 
     # A gradient, or a sweep of the axes, takes n evaluations. If it is generations that count,
     # it takes a whole one, however few rows it fills.

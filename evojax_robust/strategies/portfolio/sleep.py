@@ -22,7 +22,6 @@ from evojax_robust.core.strategy import driver, parts
 from evojax_robust.core.strategy.context import Context
 from evojax_robust.core.strategy.records import Proposal
 from evojax_robust.core.strategy.state import State
-from evojax_robust.core.strategy.wrapper import Wrapper
 from evojax_robust.strategies.members import Scored
 from evojax_robust.strategies.portfolio import runs
 from evojax_robust.strategies.portfolio.auto import Chosen
@@ -94,7 +93,7 @@ def rows(strategy: Any) -> int:
     """The size of a proposal, for what `Auto` chose or a part of it. Each has a `population`."""
     if isinstance(strategy, Portfolio):
         return max(map(rows, strategy.strategies))
-    return rows(strategy.strategy) if isinstance(strategy, Wrapper) else strategy.population
+    return strategy.population if hasattr(strategy, "population") else rows(strategy.strategy)
 
 
 def with_awake(chosen: Any, number: int, is_sure: bool = False, keep: bool = False) -> Any:

@@ -29,7 +29,7 @@ _SIGNIFICANT = 3
 _WINDOW = 0.2
 
 #: The costs count as level after so many generations.
-_PATIENCE = 4
+PATIENCE = 4
 
 #: The covariance then learns at this share of its rates.
 _SLOWING = 0.2
@@ -69,8 +69,8 @@ class Averaged(Wrapper):
 
     def update(self, own: AveragedState, context: Context) -> AveragedState:
         inner, centre, level, length = own
-        order, size, space = ranking.order(context.cost), len(context.cost), context.space
-        old, is_level = inner.search.learner, length > _PATIENCE
+        order, space = ranking.order(context.cost), context.space
+        old, is_level = inner.search.learner, length > PATIENCE
         inner = (
             super().update(own._replace(inner=_with(inner, _slowed(old, is_level))), context).inner
         )
@@ -84,7 +84,10 @@ class Averaged(Wrapper):
         new = new._replace(normal=new.normal._replace(mean=mean))
         inner = _with(inner, _widened(new, space, is_level))
 
-        low, median = ranking.at_places(context.cost, order, size // 6, size // 2)
+        size = old.sizes.population  # further rows are padding
+        low, median = ranking.at_places(
+            context.cost, order, *((size / k).astype(jnp.int32) for k in (6, 2))
+        )
         # A sixth of the values lie more than one standard deviation below the median.
         error = 1.25 * (median - low) / size**0.5
         length = jnp.where(jnp.abs(median - level) < _SIGNIFICANT * error, length, length / 2)
@@ -101,22 +104,31 @@ class Averaged(Wrapper):
         return context.space.clip(own.centre[None])[0]
 
 
+def learner_of(state: State[AveragedState]) -> Learner:
+    """That of the strategy inside."""
+    return state.search.inner.search.learner
+
+
+def with_learner(state: State[AveragedState], learner: Learner) -> State[AveragedState]:
+    """`state` with another one."""
+    return state.replace(search=state.search._replace(inner=_with(state.search.inner, learner)))
+
+
 def _with(inner: State[Any], learner: Learner) -> State[Any]:
     return inner.replace(search=inner.search._replace(learner=learner))
 
 
 def _slowed(learner: Learner, due: Array) -> Learner:
-    rates = learner.rates
-    share = jnp.where(due, _SLOWING, 1).astype(rates.decay.dtype)
-    rank_one, rank_mu, decay = share * rates.rank_one, share * rates.rank_mu, rates.decay
-    slow = rates._replace(rank_one=rank_one, rank_mu=rank_mu, decay=1 - share * (1 - decay))
-    return learner._replace(rates=slow)
+    share = jnp.where(due, _SLOWING, 1).astype(learner.rates.decay.dtype)
+    return learner._replace(rates=learner.rates.slowed(share))
 
 
 def _by_all_ranks(learner: Learner, z: Array, lag: Array) -> Array:
     """The next mean. The step is about as long as CMA-ES's: more if λ is large beside n."""
-    rate = jnp.clip(jnp.sqrt(6 * len(z) / learner.sizes.dim), 0.5, 1.6)
-    weights = -lag.astype(z.dtype) * rate * jnp.sqrt(3 / len(z) ** 3 / learner.rates.mass)
+    dim, size, _, real = learner.sizes
+    rate = jnp.clip(jnp.sqrt(6 * size / dim), 0.5, 1.6)
+    lag = jnp.where(real, lag.astype(z.dtype) + (len(z) - size), 0)
+    weights = -lag * rate * jnp.sqrt(3 / size**3 / learner.rates.mass)
     return learner.normal.moved(dot(weights, z)).mean
 
 
