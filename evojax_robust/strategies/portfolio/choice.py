@@ -11,6 +11,7 @@ from typing import Any
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.core.strategy.records import Task
 from evojax_robust.strategies.differential.de import DE
+from evojax_robust.strategies.differential.shade import LSHADE
 from evojax_robust.strategies.gaussian.cmaes import CMAES, SepCMAES
 from evojax_robust.strategies.gaussian.limited_memory import LMCMAES
 from evojax_robust.strategies.local.axis_search import AxisSearch
@@ -21,6 +22,7 @@ from evojax_robust.strategies.portfolio.portfolio import Portfolio
 from evojax_robust.strategies.portfolio.turns import LEAST_CHARGE
 from evojax_robust.strategies.scales import ramp
 from evojax_robust.strategies.wrappers.averaged import Averaged
+from evojax_robust.strategies.wrappers.in_parts import InParts
 from evojax_robust.strategies.wrappers.noise_adapted import NoiseAdapted
 from evojax_robust.strategies.wrappers.penalised import Penalised
 from evojax_robust.strategies.wrappers.surrogate import Surrogate
@@ -42,6 +44,9 @@ _CONFIRMING_RUNS, _CONFIRMING_DIM = 16, 8
 
 #: The population of differential evolution, which joins in for integers and choices.
 _DE_MEMBERS = 40
+
+#: Among real variables it has no share at the first budget for each coordinate, and all at the second.
+_CROSSING_BUDGET = 2000, 2500
 
 #: The largest first population under noise.
 _MOST_NOISY = 512
@@ -139,12 +144,25 @@ def _portfolio(task: Task, rows: int, budget: float, widest: int, confirms: bool
             (MultiStart(_CONFIRMING_RUNS * (dim + 1), 2, 4 * _CONFIRMING_RUNS), int(confirms)),
         ]
 
+    # A large budget also pays for a population that crosses over, which suits other landscapes.
+    if task._is_new and task.evaluations and task.space.bounded and not discrete:
+        plenty = ramp(budget / dim, *_CROSSING_BUDGET) * ramp(dim, 300, 50)
+        if not task.penalised:
+            members.append((InParts(DE(_rounded_up(_DE_MEMBERS, rows)), rows), plenty))
+        elif task._constraints is not None:
+            size = _rounded_up(min(max(5 * dim, _DE_MEMBERS), 100), rows)
+            members.append((InParts(LSHADE(size, horizon=budget / 2), rows), 2 * plenty))
+
     # Room for a large population takes memory, so with many coordinates only if it can be used.
     doublings = min(max(int(math.log2(budget / (100 * dim))), 4 if dim <= 100 else 0), 7)
     doublings = min(doublings, max(int(math.log2(_LARGEST / rows)), 0))
     strategies, shares = zip(*(pair for pair in members if pair[1] >= _LEAST_SHARE), strict=True)
     rounded = [round(share, 2) for share in shares]
     return Portfolio(strategies, shares=rounded, turn=math.ceil(turn), doublings=doublings)
+
+
+def _rounded_up(size: int, part: int) -> int:
+    return -(-size // part) * part
 
 
 def _full_share(dim: int, budget: float) -> float:

@@ -109,6 +109,10 @@ class Portfolio(Strategy[PortfolioState]):
         return np.array([driver.traits(strategy).exhaustive for strategy in self.strategies])
 
     @property
+    def _local(self) -> np.ndarray:
+        return np.array([driver.traits(strategy).local for strategy in self.strategies])
+
+    @property
     def _awake(self) -> list[tuple[int, Strategy[Any]]]:
         return [(i, s) for i, s in enumerate(self.strategies) if not isinstance(s, Asleep)]
 
@@ -184,6 +188,7 @@ class Portfolio(Strategy[PortfolioState]):
             jnp.stack(shares),
             self._turn(own.best),
             self._exhaustive,
+            self._local & (context._constraints is not None),  # the others are slow at a boundary
             waiting,
         )
         return self._asked(own._replace(turns=turns), context)
@@ -223,8 +228,7 @@ class Portfolio(Strategy[PortfolioState]):
         has converged. So of those only the best comes in, once there are no empty rows.
         """
         cost, size = context.cost, len(context.cost)
-        flags = np.array([driver.traits(strategy).local for strategy in self.strategies])
-        is_local = jnp.any(flags & (indices(len(flags)) == own.turns.active))
+        is_local = jnp.any(self._local & (indices(len(self.strategies)) == own.turns.active))
         written = (context.repeats > 0) & (~is_local | (own.latest.cost == np.inf))
         slot = is_local & (indices(size) == (context.generation % size).astype(jnp.int32))
         latest = own.latest.overwritten(written, context.points, cost)

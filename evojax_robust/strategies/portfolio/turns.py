@@ -84,9 +84,18 @@ class Turns(NamedTuple):
         )
 
     def following(
-        self, repeats: Array, shares: Array, turn: Array, exhaustive: np.ndarray, waiting: ArrayLike
+        self,
+        repeats: Array,
+        shares: Array,
+        turn: Array,
+        exhaustive: np.ndarray,
+        polishing: np.ndarray,
+        waiting: ArrayLike,
     ) -> Self:
-        """With the member that asks next; nobody while points of x0 are `waiting`."""
+        """With the member that asks next; nobody while points of x0 are `waiting`.
+
+        One that is `polishing` begins at the best point whenever another has improved on that.
+        """
         member = indices(len(self.used))
         lead = jnp.where(member == self.leader, _LEAD, 1).astype(turn.dtype)
         weights = lead * shares / jnp.max(shares)
@@ -101,7 +110,9 @@ class Turns(NamedTuple):
         begins = (member == active) & ~self.running & ~retired
         is_retreat = (self.retreats > 0) & was_active
         is_later = begins & (self.runs > 0) & ~is_retreat
-        is_local = jnp.where(is_later, self.balance < 0, self.is_local)
+        is_local = jnp.where(
+            is_later, (self.balance < 0) | (polishing & ~self.has_seen), self.is_local
+        )
         at_best = begins & (is_retreat | (is_local & ~self.has_seen) | (self.runs == 0))
         return self._replace(
             active=active,
