@@ -60,6 +60,15 @@ def main():
                 given.contenders or ["default", *bbob_constrained.PEERS], given.keep
             )
         )
+    elif given.section == "designs":
+        import designs
+
+        show(designs.cells(given.contenders or ["default", "SLSQP"], given.keep))
+    elif given.section == "large":
+        import bbob_large
+
+        show(bbob_large.cells(given.contenders or ["default", "L-BFGS-B"], given.keep))
+        show(bbob_large.memory())
     elif given.section == "noisy":
         import bbob_noisy
 

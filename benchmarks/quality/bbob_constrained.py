@@ -7,9 +7,7 @@ error is the excess of its value over the optimum plus the sum of its violations
 import contextlib
 import functools
 import itertools
-import tempfile
 import warnings
-from pathlib import Path
 
 import cocoex
 import numpy as np
@@ -33,9 +31,7 @@ class Run(runs.Run):
             "bbob-constrained", f"instances: {instance}", f"dimensions: {DIM}"
         )
         self.problem = self.suite.get_problem_by_function_dimension_instance(number, DIM, instance)
-        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-            self.problem._best_parameter("print")  # COCO tells the optimum only so, in a file
-            self.optimum = self.problem(np.loadtxt(next(Path().iterdir())))
+        self.optimum = runs.optimal_value(self.problem)
         self.x0, self._constrained, self._valued = self.problem.initial_solution, set(), set()
         seed = 100 * instance + number
         super().__init__(self._error, [(-5, 5)] * DIM, BUDGET * DIM, seed, TARGETS[-1])

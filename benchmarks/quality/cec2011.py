@@ -31,13 +31,20 @@ def make(number, seed):
 
 
 def cells(names, keep):
-    """The mean of each contender's best values on each problem, and its mean rank by those."""
+    """The mean of each contender's best values on each problem, with its standard error.
+
+    A mean is bold if it is the lowest, or within two standard errors of their difference from that.
+    """
     found = runs.every(named(names), make, [(k, seed) for k in PROBLEMS for seed in SEEDS], keep)
     table, ranks = {}, []
     for number, title in PROBLEMS.items():
-        means = [np.mean([found[name][number, seed][-1, 1] for seed in SEEDS]) for name in names]
+        best = np.array([[found[name][number, seed][-1, 1] for seed in SEEDS] for name in names])
+        means, errors = best.mean(axis=1), best.std(axis=1, ddof=1) / len(SEEDS) ** 0.5
+        rounded = np.array([float(f"{mean:.6g}") for mean in means])
+        is_first = rounded - rounded.min() <= 2 * np.hypot(errors, errors[means.argmin()])
         table[title, "n"] = str(minionpy.CEC2011Functions(number).dimension)
-        table |= {(title, name): f"{mean:.6g}" for name, mean in zip(names, means, strict=True)}
-        ranks.append(rankdata([float(table[title, name]) for name in names]))
+        for name, mean, error, bold in zip(names, means, errors, is_first.tolist(), strict=True):
+            table[title, name] = f"{'**' * bold}{mean:.6g}{'**' * bold} ± {float(f'{error:.2g}'):g}"
+        ranks.append(rankdata(rounded))
     means = zip(names, np.mean(ranks, axis=0), strict=True)
     return table | {("mean rank", "n"): ""} | {("mean rank", n): f"{r:.2f}" for n, r in means}

@@ -166,15 +166,10 @@ def g06(a, b):
 
 @problem(24.30620907, [(-10, 10)] * 10, 8)
 def g07(a, b, c, d, e, f, g, h, i, j):
-    value = a**2 + b**2 + a * b - 14 * a - 16 * b + (c - 10) ** 2 + 4 * (d - 5) ** 2 + (e - 3) ** 2
+    value = 45 + a**2 + b**2 + a * b - 14 * a - 16 * b + (c - 10) ** 2
+    value += 4 * (d - 5) ** 2 + (e - 3) ** 2
     return (
-        value
-        + 2 * (f - 1) ** 2
-        + 5 * g**2
-        + 7 * (h - 11) ** 2
-        + 2 * (i - 10) ** 2
-        + (j - 7) ** 2
-        + 45,
+        value + 2 * (f - 1) ** 2 + 5 * g**2 + 7 * (h - 11) ** 2 + 2 * (i - 10) ** 2 + (j - 7) ** 2,
         4 * a + 5 * b - 3 * g + 9 * h - 105,
         10 * a - 8 * b - 17 * g + 2 * h,
         -8 * a + 2 * b + 5 * i - 2 * j - 12,
@@ -235,5 +230,69 @@ def g13(a, b, c, d, e):
     return jnp.exp(a * b * c * d * e), length - 10, b * c - 5 * d * e, a**3 + b**3 + 1
 
 
+@problem(-47.76109086, [(0, 10)] * 10)
+def g14(*x):
+    x = jnp.array(x)
+    energy = -np.array([6.089, 17.164, 34.054, 5.914, 24.721, 14.986, 24.1, 10.708, 26.662, 22.179])
+    atoms = np.array([list(row) for row in ("1220010001", "0001211000", "0010001121")], float)
+    return x @ (energy + jnp.log(x / x.sum())), atoms @ x - np.array([2, 1, 1])
+
+
+@problem(961.7151721, [(0, 10)] * 3)
+def g15(a, b, c):
+    value = 1000 - a**2 - 2 * b**2 - c**2 - a * b - a * c
+    return value, a**2 + b**2 + c**2 - 25, 8 * a + 14 * b + 7 * c - 56
+
+
+@problem(-0.8660254038, [(-10, 10)] * 8 + [(0, 20)], 13)
+def g18(a, b, c, d, e, f, g, h, i):
+    areas = jnp.array([a * d - b * c, c * i, -e * i, e * h - f * g])
+    across = jnp.array([c, 0, e, a, a - e, a - g, c - e, c - g, g])
+    up = jnp.array([d, i, f, b - i, b - f, b - h, d - f, d - h, h - i])
+    return -areas.sum() / 2, across**2 + up**2 - 1, -areas
+
+
+@problem(
+    193.7881988, [(0, 1000), (0, 40), (0, 40), (100, 300), (6.3, 6.7), (5.9, 6.4), (4.5, 6.25)], 1
+)
+def g21(a, b, c, d, e, f, g):
+    return (
+        a,
+        35 * (b**0.6 + c**0.6) - a,
+        (d - 300) * (c - 25 * (e - f)),
+        (100 - d) * (b + 25 * g - 155.365),
+        jnp.log(900 - d) - e,
+        jnp.log(d + 300) - f,
+        jnp.log(700 - 2 * d) - g,
+    )
+
+
+@problem(-400, [(0, top) for top in (300, 300, 100, 200, 100, 300, 100, 200)] + [(0.01, 0.03)], 2)
+def g23(a, b, c, d, e, f, g, h, i):
+    return (
+        6 * a + 16 * b + 10 * (f + g) - 9 * e - 15 * h,
+        i * c + 0.02 * f - 0.025 * e,
+        i * d + 0.02 * g - 0.015 * h,
+        a + b - c - d,
+        0.03 * a + 0.01 * b - i * (c + d),
+        c + f - e,
+        d + g - h,
+    )
+
+
+@problem(-5.508013272, [(0, 3), (0, 4)], 2)
+def g24(a, b):
+    return -a - b, b - 2 * (a * (a - 2)) ** 2 - 2, b - 4 * ((a - 1) * (a - 3)) ** 2
+
+
+@problem(1.339956361, [(0.01, 100)] * 5, 1)
+def cantilever(*x):
+    x = jnp.array(x)
+    return 0.0624 * x.sum(), np.array([61, 37, 19, 7, 1]) @ x**-3.0 - 1
+
+
 DESIGNS = pressure_vessel, welded_beam, spring, speed_reducer, truss, gear_train
 FIRST_THIRTEEN = g01, g02, g03, g04, g05, g06, g07, g08, g09, g10, g11, g12, g13
+
+#: These had no part in making the default.
+UNSEEN = g14, g15, g18, g21, g23, g24, cantilever

@@ -3,8 +3,6 @@
 import contextlib
 import functools
 import itertools
-import tempfile
-from pathlib import Path
 
 import bbob
 import cocoex
@@ -18,9 +16,7 @@ DIM, INSTANCES = 10, range(11, 14)  # the default was tuned on 1 to 10
 def make(number, instance):
     suite = cocoex.Suite("bbob-mixint", f"instances: {instance}", f"dimensions: {DIM}")
     problem = suite.get_problem_by_function_dimension_instance(number, DIM, instance)
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        problem._best_parameter("print")  # COCO tells the optimum only so, in a file
-        optimum = problem(np.loadtxt(next(Path().iterdir())))
+    optimum = runs.optimal_value(problem)
 
     def errors(points, _keep_alive=suite):
         return np.array([problem(point) for point in points]) - optimum

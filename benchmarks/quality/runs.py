@@ -1,9 +1,11 @@
 """One contender on one problem. The problem keeps its own count, so all are judged alike."""
 
+import contextlib
 import functools
 import multiprocessing
 import os
 import sys
+import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -41,6 +43,13 @@ class Run:
     @property
     def best(self):
         return self.improvements[-1][1]
+
+
+def optimal_value(problem):
+    """That of a problem of COCO's, which tells its optimum only in a file."""
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        problem._best_parameter("print")
+        return problem(np.loadtxt(next(Path().iterdir())))
 
 
 def best_after(improvements, evaluations):

@@ -8,6 +8,8 @@ What is observed of them at a point is one row of a *table*:
    first. This is what a strategy is told.
 """
 
+import contextlib
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -125,15 +127,16 @@ class Constraints:
     names: tuple[str, ...]  # of the functions
     functions: tuple[Recognised, ...]  # each from a layout and a flat point to a vector
     plain: Plain = dataclasses.field(compare=False)
+    tried: int = dataclasses.field(compare=False)  # calls to learn how many values they have
 
     @classmethod
-    def checked(cls, problem: Problem, tracer: FunctionTracer) -> Self | None:
+    def checked(cls, problem: Problem, tracer: FunctionTracer, forgive: bool) -> Self | None:
         """Those of `problem`, traced or tried; None if it sets no limit."""
         given = {
             "inequality": problem.inequality and Limited(problem.inequality, -np.inf, 0.0),
             "equality": problem.equality and Limited(problem.equality, 0.0, 0.0),
         } | {f"constraints[{i}]": part for i, part in enumerate(problem.constraints)}
-        found, plain, rows = {}, [], []
+        found, plain, rows, tried = {}, [], [], 0
         for name, (function, *sides) in ((k, part) for k, part in given.items() if part):
             if function is None:
                 rows.append((True, *sides))
@@ -141,18 +144,14 @@ class Constraints:
             # As in SciPy, one of its constraints has no use for the objective's arguments.
             is_content = name.startswith("constraints") and arguments.can_take(function, 1)
             takes_args = not is_content and tracer.arguments.are_taken_by(function)
-            found[name] = traced(name, function, tracer, [takes_args])
+            found[name], calls = _recognised(name, function, tracer, takes_args, forgive)
+            tried = max(tried, calls)
             plain.append((function, tracer.arguments.given * takes_args))
             rows += [(False, *own) for own in _for_each_value(name, sides, found[name].result.size)]
         limits = _limits(rows)
         if not sum(limits.counts):
             return None
-        return cls(limits, tuple(found), tuple(found.values()), Plain(limits, tuple(plain)))
-
-    @property
-    def tried(self) -> int:
-        """How often plain functions are called before a search, to learn how many values they have."""
-        return int(any(isinstance(function, HostFunction) for function in self.functions))
+        return cls(limits, tuple(found), tuple(found.values()), Plain(limits, tuple(plain)), tried)
 
     def computed(self, layout: Layout, x: Array, is_wanted: Array) -> Array:
         """The values of the functions at a flat point. Python is called only if it `is_wanted`."""
@@ -163,6 +162,19 @@ class Constraints:
             for function in self.functions
         ]
         return jnp.concatenate([x[:0], *values])
+
+
+def _recognised(
+    name: str, function: Any, tracer: FunctionTracer, takes_args: bool, forgive: bool
+) -> tuple[Recognised, int]:
+    """It, and how many plain calls that has taken. If errors count as NaN, it may be several."""
+    rest = copy.copy(tracer)
+    for calls in range(1, len(tracer.points) if forgive else 1):
+        with contextlib.suppress(Exception):
+            return traced(name, function, rest, [takes_args]), calls
+        rest.points = rest.points[1:]
+    found = traced(name, function, rest, [takes_args])
+    return found, isinstance(found, HostFunction) * (1 + len(tracer.points) - len(rest.points))
 
 
 def _for_each_value(name: str, sides: list[Any], count: int) -> list[tuple[Any, ...]]:

@@ -61,7 +61,7 @@ def _with_constraints(result: Any, count: int) -> Any:
     if not isinstance(result, tuple | list) or len(result) < 2:
         raise ValueError(
             f"constraints has limits for {count} values of the objective, so that must end with "
-            f"`return value, constraints`; it returned {result!r:.60}."
+            f"`return value, constraints`; it returned only one thing."
         )
     return result
 

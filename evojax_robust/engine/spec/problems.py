@@ -40,6 +40,7 @@ class TracedProblem:
     tracer: FunctionTracer  # shared by its jobs, so that a grid traces a function once
     items: Items | None  # with `Each`; `space` and `given` are then those of one item
     is_one_of_many: bool  # whether it has `Each`, or is being solved inside a user's JAX program
+    forgives: bool  # whether errors count as NaN
 
     @classmethod
     def checked(cls, problem: Problem, settings: Settings) -> Self:
@@ -65,7 +66,10 @@ class TracedProblem:
                 settings.schedule,
                 settings.spread,
             )
-        return cls(objective, space, given, x64, tracer, items, items is not None or is_tracing())
+        is_one_of_many = items is not None or is_tracing()
+        return cls(
+            objective, space, given, x64, tracer, items, is_one_of_many, settings.calls.forgive
+        )
 
     @functools.cached_property
     def free(self) -> int | None:
@@ -77,7 +81,7 @@ class TracedProblem:
     def constraints(self) -> Constraints | None:
         """Its constraints, to be evaluated with the objective."""
         with jax.enable_x64(self.x64):
-            return Constraints.checked(self.objective.problem, self.tracer)
+            return Constraints.checked(self.objective.problem, self.tracer, self.forgives)
 
     @property
     def kind(self) -> Hashable:

@@ -4,7 +4,7 @@ As in `bfgs.py`, the inverse Hessian is Bᵀ B, and u is a step in the coordinat
 vector of *values* holds the cost and then each constraint, which is met if it is at most 0.
 """
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from evojax_robust.core.basics.pytree import choose
 from evojax_robust.core.numerics.kernels import dot
+from evojax_robust.core.numerics.random import indices
 from evojax_robust.core.spaces.lattice import Lattice
 from evojax_robust.strategies.local import quadratic_program
 
@@ -85,27 +86,27 @@ class Model(NamedTuple):
         They are first taken as reals. For each rounding of that minimum, and for the integers as
         they are, the real coordinates are then fitted.
         """
-        is_whole = lattice.is_discrete
         length = jnp.linalg.norm(self.slopes[:, 1:] * (upper - lower)[:, None], axis=0)
+        length, unmoved = jnp.where(length > 0, length, 1), jnp.clip(self.x, lower, upper)
 
-        def tried(carry: tuple[Array, Step, Array], turn: tuple[Array, Array]) -> tuple:
+        def tried(carry: tuple[Step, Step, Array], turn: tuple[Array, Array]) -> tuple[Any, None]:
             (relaxed, best, lowest), (number, share) = carry, turn
-            cells = lattice.snapped(relaxed + (share - 0.5) * lattice.width(relaxed))
-            cells = jnp.where((number > 1) & (lower < upper), cells, self.x)
-            is_held = is_whole & (number > 0)
-            step = self.minimum(
-                offsets, jnp.where(is_held, cells, lower), jnp.where(is_held, cells, upper)
-            )
-            excess = jnp.maximum(self.at(step.x)[1:] + offsets, 0) / jnp.where(
-                length > 0, length, 1
-            )
-            gain = dot(step.x - self.x, self.slopes[:, 0]) + dot(step.u, step.u) / 2
-            rank = jnp.stack([jnp.where(step.is_short, jnp.sum(excess), 0), gain])
+            cells = lattice.snapped(relaxed.x + (share - 0.5) * lattice.width(relaxed.x))
+            cells = jnp.where((number > 1) & (lower < upper), cells, unmoved)
+            is_held = lattice.is_discrete & (number > 0)
+            step = self.minimum(offsets, *(jnp.where(is_held, cells, a) for a in (lower, upper)))
+            excess = jnp.sum(jnp.maximum(self.at(step.x)[1:] + offsets, 0) / length)
+            change = dot(step.x - self.x, self.slopes[:, 0]) + dot(step.u, step.u) / 2
+            rank = jnp.stack([jnp.where(step.is_short, excess, 0), change])
             is_better = (rank[0] < lowest[0]) | ((rank[0] == lowest[0]) & (rank[1] < lowest[1]))
             best, lowest = choose((number <= 1) | is_better, (step, rank), (best, lowest))
-            return (jnp.where(number == 0, step.x, relaxed), best, lowest), None
+            return (choose(number == 0, step, relaxed), best, lowest), None
 
         shares = jnp.pad(shares, ((3, 0), (0, 0)), constant_values=0.5)
-        none = Step(self.x, self.x, offsets, jnp.zeros((), bool))
-        turns = jnp.arange(len(shares), dtype=jnp.int32), shares
-        return lax.scan(tried, (self.x, none, jnp.zeros(2, self.x.dtype)), turns)[0][1]
+        none, turns = (
+            Step(self.x, self.x, offsets, jnp.zeros((), bool)),
+            (indices(len(shares)), shares),
+        )
+        relaxed, best, _ = lax.scan(tried, (none, none, jnp.zeros(2, self.x.dtype)), turns)[0]
+        # A rounding may leave a constraint slack, although it is what holds the integers back.
+        return best._replace(multipliers=jnp.maximum(best.multipliers, relaxed.multipliers))

@@ -67,7 +67,7 @@ def solved(slope: Array, rows: Array, limits: Array, is_soft: np.ndarray) -> Sol
         # Against rounding, the point is first put back on the active rows.
         u += dot(jnp.where(is_used, (signs * limits)[active] - dot(normals, u), 0), inverse)
         excess = signs * (dot(rows, u) - limits)
-        rounding = _ROUNDINGS * eps * (dot(jnp.abs(rows), jnp.abs(u)) + jnp.abs(limits))
+        rounding = _ROUNDINGS * eps * (jnp.linalg.norm(u) + jnp.abs(limits))
         is_new = entering < 0
         beyond = jnp.where(holds.any(axis=0), 0, excess - rounding)
         row = jnp.where(is_new, lax.argmax(beyond, 0, np.dtype(np.int32)), entering)

@@ -34,8 +34,9 @@ from evojax_robust.core.strategy.records import (
 from evojax_robust.strategies.local.constrained_model import Model, Step
 from evojax_robust.strategies.local.trust_region import Region
 
-#: A violation costs so many times its multiplier.
-_WEIGHT = 1.5
+#: A violation costs so many times its multiplier. That grows by the second factor whenever a step
+#: has led to where the model's constraints cannot be met.
+_WEIGHT, _CAUTION = 1.5, 4
 
 #: A trial is corrected if the constraints' curvature has cost this share of its promise; but only
 #: so often, and only while each correction halves the error.
@@ -55,6 +56,7 @@ class Trials(NamedTuple):
     """What has been tried since the trust region last changed."""
 
     step: Step  # the latest, with the multipliers of the first
+    weight: Array  # the cost of a violation, over its multiplier
     margin: Array  # [constraints], how far inside it aims
     shift: Array  # [constraints], the model's error at the trial before
     promise: Array  # of the first, in merit
@@ -108,9 +110,22 @@ class SQP(Strategy[SQPState]):
         region, zeros = Region.start(space, x, step), jnp.zeros_like(x)
         values, no = jnp.zeros(1 + len(self._twins), x.dtype), jnp.zeros((), bool)
         model = Model(x, values, zeros[:, None] * values[None], zeros[:, None] * zeros[None])
-        none, unknown = Step(x, zeros, values[1:], no), values[0] + np.inf
+        none, unknown, weight = (
+            Step(x, zeros, values[1:], ~no),
+            values[0] + np.inf,
+            values[0] + _WEIGHT,
+        )
         trials = Trials(
-            none, values[1:], values[1:], unknown, unknown, jnp.int32(0), none, values, unknown
+            none,
+            weight,
+            values[1:],
+            values[1:],
+            unknown,
+            unknown,
+            jnp.int32(0),
+            none,
+            values,
+            unknown,
         )
         wanted = jnp.append(True, region.is_probed(space, x))
         own = SQPState(model, region, trials, wanted, zeros > 0, zeros, ~no, unknown, jnp.int32(0))
@@ -186,8 +201,9 @@ class SQP(Strategy[SQPState]):
             words = context.stream.words(0, (_ROUNDINGS, space.size))
             shares = samplers.uniform(*words).astype(lower.dtype)
             step = model.minimum_on(lattice, shares, margin + trials.shift, lower, upper)
-            step = choose(is_first, step, step._replace(x=jnp.where(is_held, lower, step.x)))
-        first = trials._replace(step=step, margin=margin)
+        has_strayed = has_new_slopes & step.is_short & ~trials.best.is_short
+        weight = jnp.where(has_strayed, _CAUTION * trials.weight, trials.weight)
+        first = trials._replace(step=step, weight=weight, margin=margin)
         promise = self._merit(model, first, model.values) - self._merit(
             model, first, model.at(step.x)
         )
@@ -197,7 +213,7 @@ class SQP(Strategy[SQPState]):
 
     def _weights(self, trials: Trials) -> Array:
         multipliers = trials.step.multipliers
-        return _WEIGHT * jnp.maximum(multipliers, multipliers[self._twins])
+        return trials.weight * jnp.maximum(multipliers, multipliers[self._twins])
 
     def _merit(self, model: Model, trials: Trials, values: Array) -> Array:
         """The cost does not count while the model's own point has none."""
@@ -232,8 +248,12 @@ class SQP(Strategy[SQPState]):
         is_done = ~(old.promise > rounding) & (jnp.max(values[1:]) <= 0) & ~region.is_fenced
         violation = start - jnp.where(model.values[0] < np.inf, model.values[0], 0)
         is_idle = gain <= jnp.where(best.is_short, 1e-4 * violation, rounding)
-        gives_up = ~moves & (region.failures + 1 >= _FAILURES)
-        region = region.after(best.x - model.x, gain / old.promise, moves, gives_up)
+        # A slope that has vanished altogether may only have been lost in the last digit.
+        is_blind = ~model.slopes[:, 0].any() & own.before.any() & (own.strikes == 0)
+        is_done &= ~is_blind
+        gives_up = ~moves & (is_blind | (region.failures + 1 >= _FAILURES))
+        after = region.after(space, model.x, best.x, gain / old.promise, moves)
+        region = choose(gives_up, region.coarser(model.x), after)
         x, values = choose(moves, (best.x, best_values), (model.x, model.values))
         strikes = jnp.where(moves & ~is_idle, 0, own.strikes + (moves | gives_up).astype(jnp.int32))
         recent = jnp.where(own.gain < np.inf, jnp.maximum(gain, 0.3 * own.gain), gain)

@@ -45,7 +45,7 @@ _CONFIRMING_RUNS, _CONFIRMING_DIM = 16, 8
 #: The population of differential evolution, which joins in for integers and choices.
 _DE_MEMBERS = 40
 
-#: Among real variables it has no share at the first budget for each coordinate, and all at the second.
+#: Among reals it has no share at the first budget for each coordinate, and all at the second.
 _CROSSING_BUDGET = 2000, 2500
 
 #: The largest first population under noise.
@@ -145,9 +145,9 @@ def _portfolio(task: Task, rows: int, budget: float, widest: int, confirms: bool
         ]
 
     # A large budget also pays for a population that crosses over, which suits other landscapes.
-    if task._is_new and task.evaluations and task.space.bounded and not discrete:
+    if task._is_new and task.evaluations and task.space.bounded:
         plenty = ramp(budget / dim, *_CROSSING_BUDGET) * ramp(dim, 300, 50)
-        if not task.penalised:
+        if not (task.penalised or discrete):
             members.append((InParts(DE(_rounded_up(_DE_MEMBERS, rows)), rows), plenty))
         elif task._constraints is not None:
             size = _rounded_up(min(max(5 * dim, _DE_MEMBERS), 100), rows)

@@ -99,7 +99,7 @@ class Reported(Constrained):
         return self._split(jnp.zeros((len(points), sum(self.counts)), points.dtype))
 
     def _split(self, table: Array) -> Values:
-        """From the engine's table. A kind that it lacks gets one that holds, as in `Constrained`."""
+        """From the engine's table. As in `Constrained`, a missing kind gets one that holds."""
         excess = jnp.nan_to_num(table[:, -sum(self.counts) :], nan=np.inf, posinf=np.inf)
         kinds = jnp.split(excess, [self.counts.inequalities], axis=1)
         return Values(*(a if a.size else jnp.zeros_like(excess[:, :1]) for a in kinds))
