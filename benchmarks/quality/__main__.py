@@ -18,6 +18,7 @@ SECTIONS = (
     "constrained",
     "designs",
     "noisy",
+    "additive",
     "large",
     "cec2011",
     "nist",
@@ -64,6 +65,10 @@ def main():
         import designs
 
         show(designs.cells(given.contenders or ["default", "SLSQP"], given.keep))
+    elif given.section == "additive":
+        import additive
+
+        show(additive.cells(given.contenders or additive.OURS))
     elif given.section == "large":
         import bbob_large
 

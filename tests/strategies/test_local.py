@@ -26,7 +26,7 @@ def test_the_update_is_that_of_bfgs():
     generator = np.random.default_rng(0)
     basis, (step, before, noise) = generator.normal(size=(4, 4)), generator.normal(size=(3, 4))
     slope, h = before + step + 0.3 * noise, 1e-3
-    descent = Descent.start(jnp.zeros(4), jnp.ones(4), True)._replace(
+    descent = Descent.start(jnp.zeros(4), jnp.ones(4), None)._replace(
         basis=jnp.array(basis), probe=jnp.full(4, h), slope=before, step=step, central=np.False_
     )
     new, direction = descent.differenced(h * slope + h * h / 2, jnp.zeros(4), jnp.full(4, 1e9))

@@ -72,7 +72,7 @@ class DXNES(Gaussian):
         # Lines 16 to 20: the natural gradient. The weights sum to 0, so the identity drops out.
         moment = normal.moment(z, weights)
         growth = jnp.trace(moment) / sizes.dim
-        stretch = _exponential(rates.shape[phase] / 2 * (moment - growth * identity))
+        stretch = exponential(rates.shape[phase] / 2 * (moment - growth * identity))
         normal, path = self._stretched(normal.moved(dot(weights, z)), stretch, path)
         growth = rates.step[phase] / 2 * jnp.where(growth < 0, rates.brake * growth, growth)
         return learner._replace(normal=normal.scaled(space, jnp.exp(growth)), paths=path)
@@ -92,7 +92,7 @@ def rank_shares(sizes: Sizes) -> tuple[Array, Array]:
     return raw / jnp.sum(raw), jnp.where(sizes.real, 1 / sizes.population, 0)
 
 
-def _exponential(matrix: Array) -> Array:
+def exponential(matrix: Array) -> Array:
     """exp of a symmetric matrix of norm about 1 or less; positive definite whatever the norm."""
     identity, small = jnp.eye(len(matrix), dtype=matrix.dtype), matrix / 16
     square = dot(small, small)

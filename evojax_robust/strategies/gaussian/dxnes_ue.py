@@ -21,7 +21,7 @@ from evojax_robust.core.spaces.space import Space
 from evojax_robust.core.strategy.context import Context
 from evojax_robust.core.strategy.records import First, Traits, Verdict
 from evojax_robust.strategies.gaussian.base import GaussianState, Learner, Sizes
-from evojax_robust.strategies.gaussian.dxnes import DXNES, Rates
+from evojax_robust.strategies.gaussian.dxnes import DXNES, Rates, exponential
 from evojax_robust.strategies.gaussian.normal import Normal
 from evojax_robust.strategies.gaussian.quadratic import Quadratic
 
@@ -45,6 +45,9 @@ _SIGNIFICANT = 3
 
 #: The moves keep one direction if their evolution path is so many times as long as by chance.
 _STRAIGHT = 2
+
+#: The most by which the model's curvature stretches the distribution in a move, as a logarithm.
+_ROUNDING = 0.3
 
 #: The boundary penalty decides the ranks while its standard deviation is this many populations.
 _DECISIVE = 0.2
@@ -207,11 +210,28 @@ class DXNESUE(DXNES):
         penalty = self._penalty(own._replace(learner=chosen), context.space, z)
         new = self._adapted(chosen, context.space, z, cost, penalty=penalty)
 
+        if models.feasibility is None:
+            is_bowl = found.by_model & models.value.is_bowl
+            new = self._rounded(new, context.space, models.value.shrunk(sizes.dim), is_bowl)
+
         # Moves that keep one direction, with no curvature in sight, show a step size too small.
         straight = jnp.linalg.norm(new.paths) > _STRAIGHT * sizes.expected_length
         creeping = straight & ~found.ready & ~models.value.is_bowl
         normal = choose(creeping, new.normal.scaled(context.space, _WIDENING), new.normal)
         return new._replace(normal=normal, sizes=sizes, rates=rates)
+
+    def _rounded(self, learner: Learner, space: Space, model: Quadratic, due: Array) -> Learner:
+        """With the distribution stretched where the model curves less than it does on average.
+
+        Ranks teach the shape too slowly for that, since under noise there are few updates. Along a
+        soft axis the mean would creep, at the step size of the stiff ones.
+        """
+        is_free, mean = space.lower < space.upper, jnp.trace(model.curvature) / learner.sizes.dim
+        excess = model.curvature / mean - learner.normal.identity()
+        excess = jnp.where(due & is_free[None] & is_free[:, None], excess, 0)
+        stretch = exponential(-_ROUNDING * excess / jnp.maximum(jnp.linalg.norm(excess), 1))
+        normal, path = self._stretched(learner.normal, stretch, learner.paths)
+        return learner._replace(normal=normal.scaled(space, 1), paths=path)
 
     def converged(self, own: GaussianState, context: Context) -> Verdict:
         return super().converged(own, context)._replace(settled=own.extra.models.waited == 0)
