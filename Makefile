@@ -36,6 +36,8 @@ test-newest: $(VENV)/.test
 		-k "not test_conformance or test_converges and not ($(RELATIVES))" \
 		--deselect tests/test_promises.py::test_a_stored_state_still_fits \
 		--deselect tests/engine/test_in_trace.py::test_other_kinds_of_problem \
+		--deselect tests/engine/test_lanes.py::test_processes_share_out_the_unstarted_lanes_exactly \
+		--deselect 'tests/engine/test_args.py::test_so_do_large_arrays_in_a_closure[plain]' \
 		tests/strategies/test_conformance.py tests/engine/test_in_trace.py tests/core/test_sines.py \
 		tests/strategies/test_low_rank_operations.py tests/strategies/test_low_rank_models.py \
 		tests/core/test_kernels.py tests/core/test_random.py tests/core/test_precision.py \

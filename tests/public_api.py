@@ -94,6 +94,8 @@ WIDE = er.Problem(total, x0=np.ones(8192))
 LAYER = er.Problem(total, x0={"b": np.ones(3), "w": np.ones((4, 3))})
 NOISY = er.problems.noisy(BOX, 1.0)
 
+LEGACY = ", in an older store"
+
 #: States that no strategy has by default in a box. By name: the strategy, the problem and options.
 FORMS = {
     "Restart of CMAES from x0": (er.Restart(er.CMAES()), OPEN, {}),
@@ -112,6 +114,7 @@ FORMS = {
     "Auto with integers": (er.Auto(), MIXED, {"evaluations": 20_000}),
     "Auto with a surrogate": (er.Auto(), BOX, {"evaluations": 1000, "jit": False}),
     "Auto with constraints": (er.Auto(), FENCED, {"evaluations": 5000}),
+    "Auto with constraints and a large budget": (er.Auto(), FENCED, {"evaluations": 50_000}),
     "Constrained by ranking": (er.Constrained(er.DE(), method="ranking"), FENCED, {}),
     "Constrained by the Lagrangian": (er.Constrained(er.DE(), method="lagrangian"), FENCED, {}),
     "CMAES with adapted rates": (er.CMAES(adapt_learning_rates=True), BOX, {}),
@@ -124,6 +127,17 @@ FORMS = {
     "DE with a box archive": (er.DE(archive="box"), BOX, {}),
     "Accelerate by neighbours": (er.Accelerate(er.DE(), vectors="neighbours"), BOX, {}),
 }
+
+#: A store of format 1 or 2 lays these out otherwise than a new one does.
+for _name in (
+    "Auto with a fixed coordinate",
+    "Auto with many coordinates",
+    "Auto with noise",
+    "Auto with constraints",
+    "Constrained by ranking",
+    "Constrained by the Lagrangian",
+):
+    FORMS[_name + LEGACY] = FORMS[_name]
 
 
 def by_default(name):
@@ -140,7 +154,7 @@ def layout(name):
     problem = as_problem(problem, None, None)
     settings = Settings.checked(**options).with_items([problem])
     problem = TracedProblem.checked(problem, settings)
-    group = Group([Job(strategy, problem, settings.budget)], [0], settings)
+    group = Group([Job(strategy, problem, settings.budget, name.endswith(LEGACY))], [0], settings)
     arguments = np.zeros(2, np.uint32), group.limits, problem.space, problem.given
     start = functools.partial(trial.start, columns=group.config.objective.columns)
     with jax.enable_x64(True):

@@ -51,6 +51,7 @@ CHECKPOINTS = {
 SINCE_FORMAT_2 = {
     "own": (BOXED, er.Restart(Swarm(5)), {}),
     "portfolio": (NOISY, er.Portfolio([er.Auto(4)]), {}),
+    "constrained": (FENCED, None, {}),
     "perturb": (BOXED, er.Perturb(er.Resample(er.Auto(), 2), 0.1), {"generations": 60}),
 }
 

@@ -97,4 +97,4 @@ def _product(matrix: np.ndarray, x: Any) -> Any:
             f"The matrix of a LinearConstraint needs a column for each of the {len(vector)} "
             f"coordinates, but has {matrix.shape[1]}."
         )
-    return matrix @ vector if xp is np else dot(matrix, vector)
+    return np.matmul(matrix, vector) if xp is np else dot(matrix, vector)

@@ -1,5 +1,6 @@
 """The default as users meet it: `minimize` with no strategy."""
 
+import functools
 import shutil
 from pathlib import Path
 
@@ -40,6 +41,14 @@ def test_the_choice():
     assert list(shares(10, evaluations=1000, penalised=True)) == ["CMAES"]
     assert list(shares(5000, evaluations=10**6)) == ["QuasiNewton", "SepCMAES"]
     assert list(shares(10**6, evaluations=10**4)) == ["SepCMAES"]
+    new = functools.partial(shares, _is_new=True)
+    assert list(new(5000, evaluations=10**6)) == ["QuasiNewton", "LMCMAES"]
+    assert list(new(5000, evaluations=10**5)) == ["QuasiNewton", "SepCMAES"]
+    assert [new(10, evaluations=e).get("InParts") for e in (20_000, 25_000)] == [None, 1]
+    assert list(new(10, evaluations=900, penalised=True, _constraints=(1, 0))) == [
+        "SQP",
+        "Penalised",
+    ]
 
 
 @pytest.mark.parametrize(
@@ -88,11 +97,12 @@ def test_an_ask_has_200_rows_only_if_jax_evaluates_and_generations_count():
 
 
 @pytest.mark.parametrize("evaluations", [2000, 40_000, 500_000])
-def test_under_noise_the_population_is_near_half_the_root_of_the_budget(evaluations):
+def test_under_noise_the_first_population_is_near_half_the_root_of_the_budget(evaluations):
     problem = er.problems.noisy(er.problems.sphere(10), 1.0)
-    method = chosen(problem, evaluations=evaluations).strategy
-    assert type(method) is er.CMAES
-    assert abs(np.log2(method.population / (evaluations**0.5 / 2))) <= 0.5
+    method = chosen(problem, evaluations=evaluations)
+    first = method.first_parts * method.part
+    assert abs(np.log2(first / (evaluations**0.5 / 2))) <= 0.5
+    assert method.strategy.strategy == er.CMAES(2 * first)
 
 
 @pytest.mark.parametrize("evaluations", [300, 30_000, 10**7])
@@ -106,7 +116,7 @@ def test_no_share_jumps_between_neighbouring_sizes(evaluations):
 def test_many_coordinates():
     result = er.minimize(lambda x: ((x - 1) ** 2).sum(), np.zeros(201), evaluations=30_000)
     assert result.fun < 1e-13
-    assert [type(s) for s in result.strategy.strategies] == [er.QuasiNewton, er.SepCMAES]
+    assert [type(s) for s in result.strategy.strategies] == [er.QuasiNewton, er.LMCMAES]
 
 
 @pytest.mark.slow
@@ -302,7 +312,8 @@ def test_only_a_short_lone_trial_or_a_plain_one_is_compiled_in_a_hurry(monkeypat
     assert effort(generations=10**5) == effort(trials=1) == effort(strategy=er.DE()) == "FULL"
     assert effort(looping, generations=10**4 + 1) == effort(looping, of="observe") == "FULL"
     assert effort(looping) == effort(of="observe", target=0) == "NONE"
-    assert effort(er.Problem(jnp.sum, inequality=jnp.sin)) == "FULL"
+    assert effort(er.Problem(jnp.sum, inequality=jnp.sin)) == "NONE"
+    assert effort(er.Problem(jnp.sum, inequality=looping), generations=10**4 + 1) == "FULL"
 
 
 def test_an_option_that_xla_lacks_is_dropped():

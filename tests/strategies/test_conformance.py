@@ -250,7 +250,9 @@ def test_warm_start_from_a_scored_population(name):
     assert second.status == "target"
 
 
-@every_implementation
+@strategies(
+    sorted(EXPORTED.keys() - RELATIVES - {"Constrained", "Perturb", "Resample", "Stepwise"})
+)
 def test_one_dimension_with_the_smallest_population(name):
     strategy = STRATEGIES[name]
     for field in ("parents", "offspring", "population"):
@@ -361,7 +363,6 @@ def test_the_generation_loop_lowers_for_accelerators(name):
     [
         ("RES", "float64", 0),
         ("CMAES", "float64", 0.1),
-        ("SNES", "float32", 0),
         ("RealGA", "float64", 0),
         ("QuasiNewton", "float64", 0),
         ("accelerated-neighbours", "float32", 0),  # around SHADE

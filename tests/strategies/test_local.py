@@ -7,8 +7,7 @@ import pytest
 import scipy.optimize
 
 import evojax_robust as er
-from evojax_robust.strategies.local import quasi_newton
-from evojax_robust.strategies.local.bfgs import Descent
+from evojax_robust.strategies.local.bfgs import Descent, Memory
 from evojax_robust.strategies.local.line_search import Line
 
 pytestmark = pytest.mark.usefixtures("quick_engine")
@@ -89,12 +88,30 @@ def test_it_leaves_a_corner_and_ends_on_a_bound():
     np.testing.assert_allclose(result.x, [0, 0.5, 0.7, 1], atol=1e-7)
 
 
-def test_conjugate_gradients_solve_a_quadratic_in_about_n_steps(monkeypatch):
-    monkeypatch.setattr(quasi_newton, "_DENSE", 0)
+@pytest.mark.usefixtures("x64")
+def test_limited_memory_gives_the_inverse_hessian_of_scipy():
+    generator, memory = np.random.default_rng(0), Memory(jnp.ones(6), *jnp.zeros((2, 3, 6)))
+    steps, slope, factor = (
+        generator.normal(size=(4, 6)),
+        generator.normal(size=6),
+        np.arange(1.0, 7),
+    )
+    changes = steps + 0.3 * generator.normal(size=(4, 6))
+    for step, change in zip(steps, changes, strict=True):
+        memory = memory.after(np.ones(6), step, change, True)
+    memory = memory.after(factor, slope, slope, False)
+    steps, changes = steps[1:] / factor, changes[1:] * factor
+    scale = steps[-1] @ changes[-1] / (changes[-1] @ changes[-1])  # SciPy begins with the identity
+    expected = scale * scipy.optimize.LbfgsInvHessProduct(steps / scale, changes).matvec(slope)
+    np.testing.assert_allclose(memory.solved(slope), expected, rtol=1e-10)
+
+
+@pytest.mark.parametrize("memory", [0, 5], ids=["conjugate gradients", "L-BFGS"])
+def test_in_linear_memory_it_solves_a_quadratic_in_a_few_times_n_steps(memory):
     matrix = np.random.default_rng(0).normal(size=(7, 7))
-    strategy = er.QuasiNewton(3, step_lengths=2)  # a gradient takes several asks
+    strategy = er.QuasiNewton(3, step_lengths=2, memory=memory)  # a gradient takes several asks
     state = jax.eval_shape(strategy.init, jax.random.key(0), np.zeros(7))
-    assert state.search.descent.basis.shape == (7,)
+    assert sum(a.size for a in jax.tree.leaves(state.search.descent.basis)) == 7 + 14 * memory
     options = {"strategy": strategy, "target": 1e-8}
     result = descend(lambda x: np.sum((matrix @ (x - 1)) ** 2), [0] * 7, **options)
     assert result.status == "target"

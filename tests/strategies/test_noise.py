@@ -216,3 +216,16 @@ def test_the_engine_makes_every_observation_that_is_asked_for(strategy):
     means = history["fitness"][history["repeats"] == 10]
     assert len(means) > 200
     assert means.std() == pytest.approx(10**-0.5, rel=0.2)
+
+
+@pytest.mark.slow
+def test_the_model_stretches_the_distribution_along_a_soft_axis():
+    """Without that the mean creeps, and the value stays above 1."""
+
+    def cigar(x, key):
+        soft = x.sum() / 6**0.5
+        return soft**2 + 1e4 * (x @ x - soft**2) + jax.random.normal(key)
+
+    problem = er.Problem(cigar, x0=np.full(6, 2.0), stochastic=True)
+    result = er.minimize(problem, strategy=er.DXNESUE(), evaluations=30_000, trials=5)
+    assert np.median(result.x.sum(axis=1) ** 2 / 6) < 0.05

@@ -8,6 +8,7 @@ from evojax_robust.core.numerics.random import Random
 from evojax_robust.core.spaces.preparing import prepare
 from evojax_robust.strategies.portfolio import runs
 from evojax_robust.strategies.portfolio.turns import Kind
+from evojax_robust.strategies.wrappers.in_parts import InParts
 
 pytestmark = pytest.mark.usefixtures("quick_engine")
 
@@ -135,3 +136,20 @@ def test_a_population_begins_again_once_its_values_are_all_but_equal():
     ).history
     first = np.flatnonzero(history["restarts"])[0]
     assert 0 < history["best_so_far"][first] - 1 < 1e-13
+
+
+@pytest.mark.slow
+def test_a_population_that_is_handed_out_in_parts_takes_the_same_course():
+    inner, problem = er.LSHADE(12, horizon=200, init_step=1.0), er.problems.rastrigin(3)
+    options = {"x0": np.ones(3), "evaluations": 200, "record": "population"}
+
+    def points(result):
+        rows = result.history["population"].reshape(-1, 3)
+        return rows[~np.isnan(rows[:, 0])]
+
+    in_parts = points(er.minimize(problem, strategy=InParts(inner, 4), **options))
+    whole = points(
+        er.minimize(problem, strategy=inner, **options | {"x0": er.Population(in_parts[:12])})
+    )
+    np.testing.assert_allclose(in_parts[: len(whole)], whole)
+    assert len(whole) > 190

@@ -90,9 +90,8 @@ def test_nothing_needs_scaling(power):
         surface, lack = can(x / units)
         return surface * scale**2, lack / scale
 
-    options = OPTIONS | {"evaluations": 45}
-    plain = er.minimize(can, bounds=[(0.1, 3)] * 2, **options)
-    other = er.minimize(scaled, bounds=np.outer(units, [0.1, 3]), **options)
+    plain = er.minimize(can, bounds=[(0.1, 3)] * 2, **OPTIONS)
+    other = er.minimize(scaled, bounds=np.outer(units, [0.1, 3]), **OPTIONS)
     assert 0 <= gap(plain) < 1e-6
     np.testing.assert_array_equal(other.x / units, plain.x)
 

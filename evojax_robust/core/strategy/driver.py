@@ -173,10 +173,10 @@ def tell(
     fitness: Array,
     feasible: Array | None = None,
     violation: Array | None = None,
-    constraints: Array | None = None,
+    _constraints: Array | None = None,
 ) -> State[Any]:
     """The state once it has learnt the `fitness` of its points. The rest is as in `Context`."""
-    return _tell(strategy, state, fitness, feasible, violation, constraints)
+    return _tell(strategy, state, fitness, feasible, violation, _constraints)
 
 
 @_jitted
@@ -226,10 +226,10 @@ def _learn(
 
 
 def admits(
-    strategy: Any, state: State[Any], feasible: Array | None, constraints: Array | None = None
+    strategy: Any, state: State[Any], feasible: Array | None, _constraints: Array | None = None
 ) -> Array | None:
     """Which rows of the latest proposal may become the best point; None for all."""
-    return _call(strategy, "admits", state, feasible=feasible, _constraints=constraints)
+    return _call(strategy, "admits", state, feasible=feasible, _constraints=_constraints)
 
 
 def members(strategy: Any, state: State[Any], lineage: bool = False) -> Members:

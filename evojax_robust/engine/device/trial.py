@@ -156,7 +156,7 @@ def tell(
             state.refunded(outside),
             checked._replace(outside=checked.outside + outside),
         )
-    state = driver.tell(strategy, state, *told, None, table)
+    state = driver.tell(strategy, state, told[0], told[1], None, table)
     if checked is not None:
         answer = driver.answer(strategy, state, False).x
         is_answer = real & jnp.all(trial.state.asked == answer[None], axis=1)

@@ -65,7 +65,7 @@ def observe(
         arguments.append([as_key(keys[repeat[group], row[group]]) for group in groups])
     sizes = [np.size(group) if problem.vectorized else None for group in groups]
     work = list(zip(sizes, *arguments, strict=True))
-    constraints = objective.constraints and objective.constraints.plain
+    constraints = None if objective.constraints is None else objective.constraints.plain
     evaluation = Evaluation(problem.fn, problem._returned, constraints)
     values, flags, errors, table = zip(*_results(evaluation, calls, work), strict=True)
 

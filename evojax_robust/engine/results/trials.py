@@ -41,7 +41,8 @@ class TrialResults(NamedTuple):
         history = {k.removeprefix("history/"): v for k, v in arrays.items() if "/" in k}
         cautions = tuple(arrays["cautions"].tolist())
         plain: dict[str, Any] = {name: arrays[name] for name in cls._fields if name in arrays}
-        return cls(**plain | {"history": history, "cautions": cautions})
+        plain |= {"history": history, "cautions": cautions}
+        return cls(**plain)
 
 
 def merge(parts: Iterable[TrialResults]) -> TrialResults:

@@ -33,7 +33,7 @@ _STEP_TOLERANCE = 1e-13
 
 
 class Memory(NamedTuple):
-    """In the place of a dense B: its diagonal, and the latest steps (L-BFGS; Nocedal 1980).
+    """In the place of a dense B: its diagonal, and the latest steps of L-BFGS.
 
     Steps and changes of slope are along the rows of the diagonal. The latest come first.
     """

@@ -61,7 +61,7 @@ class Trials(NamedTuple):
     shift: Array  # [constraints], the model's error at the trial before
     promise: Array  # of the first, in merit
     error: Array  # of the one before, in merit
-    count: Array  # int32, those before the latest
+    corrections: Array  # int32, how many came before the latest
     best: Step
     best_values: Array
     best_merit: Array
@@ -190,7 +190,10 @@ class SQP(Strategy[SQPState]):
         )
         model = choose(own.is_fresh, model.scaled(region.unit), learnt)
 
-        is_first, is_inequality = trials.count == 0, self._twins == np.arange(len(self._twins))
+        is_first, is_inequality = (
+            trials.corrections == 0,
+            self._twins == np.arange(len(self._twins)),
+        )
         margin = jnp.where(is_inequality, region.margin(model.x, model.slopes[:, 1:]), 0)
         lower, upper = region.box(space, model.x)
         if (lattice := space.lattice) is None:
@@ -227,7 +230,7 @@ class SQP(Strategy[SQPState]):
         """After a trial with these `values`: correct it, move, or shrink the trust region."""
         model, region, old = own.model, own.region, own.trials
         start, merit = (self._merit(model, old, v) for v in (model.values, values))
-        is_best = (merit < old.best_merit) | (old.count == 0)
+        is_best = (merit < old.best_merit) | (old.corrections == 0)
         best, best_values, lowest = choose(is_best, (old.step, values, merit), old[-3:])
         trials = old._replace(best=best, best_values=best_values, best_merit=lowest)
 
@@ -235,12 +238,12 @@ class SQP(Strategy[SQPState]):
         shift, has_none = values[1:] - linear[1:], values[0] == np.inf
         error = dot(self._weights(old), jnp.abs(shift - old.shift))
         could_gain = self._merit(model, old, linear.at[0].set(values[0])) < start
-        corrects = jnp.where(old.count == 0, could_gain, is_best & (error < old.error / 2))
+        corrects = jnp.where(old.corrections == 0, could_gain, is_best & (error < old.error / 2))
         corrects &= error > _CURVED * old.promise
         corrects |= has_none & (model.values[0] < np.inf) & (jnp.max(values[1:]) > 0)
-        corrects &= (old.count < _CORRECTIONS) & (jnp.max(values[1:]) < np.inf)
+        corrects &= (old.corrections < _CORRECTIONS) & (jnp.max(values[1:]) < np.inf)
         corrected = own._replace(
-            trials=trials._replace(shift=shift, error=error, count=old.count + 1)
+            trials=trials._replace(shift=shift, error=error, corrections=old.corrections + 1)
         )
 
         gain, moves = start - lowest, lowest < start
@@ -261,7 +264,7 @@ class SQP(Strategy[SQPState]):
         ended = SQPState(
             model._replace(x=x, values=values),
             region,
-            trials._replace(shift=jnp.zeros_like(shift), count=jnp.int32(0), best=best),
+            trials._replace(shift=jnp.zeros_like(shift), corrections=jnp.int32(0), best=best),
             wanted=jnp.append(False, (moves | gives_up) & region.is_probed(space, x)),
             is_backward=jnp.zeros_like(own.is_backward),
             before=model.gradient(best.multipliers),

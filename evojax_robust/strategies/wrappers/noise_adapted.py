@@ -197,7 +197,8 @@ class NoiseAdapted(Wrapper):
 
 
 def _run(inner: State[Any]) -> Run:
-    return Run(learner_of(inner), *inner.search[1:], inner.generation)
+    _, centre, level, length = inner.search
+    return Run(learner_of(inner), centre, level, length, inner.generation)
 
 
 def _leader(own: NoiseAdaptedState) -> Run:
