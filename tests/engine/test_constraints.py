@@ -119,6 +119,16 @@ def test_keep_feasible_spares_the_objective_and_the_budget(x0, vectorized):
 
 
 @pytest.mark.slow
+def test_a_known_point_that_lies_outside_is_counted_once():
+    calls, checks = [], []
+    kept = NonlinearConstraint(counted(np.sum, checks), -np.inf, 6, keep_feasible=True)
+    options = {"bounds": er.Integer(0, 9, shape=2), "constraints": kept, "evaluations": 25}
+    result = er.minimize(counted(lambda x: -x.prod(), calls), jit=False, **options)
+    assert (result.fun, result.evaluations) == (-9, len(calls))
+    assert result.constraint_evaluations == len(checks)
+
+
+@pytest.mark.slow
 def test_keep_feasible_for_a_compiled_objective_and_for_no_feasible_point():
     seen = []
 

@@ -86,7 +86,7 @@ class Table(Each):
     @property
     def is_numeric(self) -> bool:
         """Whether JAX can take it."""
-        return all(map(_is_numeric, self.columns))
+        return all(map(is_numeric, self.columns))
 
     def require_numbers(self) -> None:
         """Refuse items that compiled code cannot take."""
@@ -189,7 +189,7 @@ def _stacked(items: Any) -> Any:
 
     def numbers(*parts: Any) -> Any:
         array = (jax.numpy if is_traced(parts) else np).asarray(masks.filled(list(parts)))
-        if not _is_numeric(array):
+        if not is_numeric(array):
             raise TypeError
         return array
 
@@ -199,7 +199,8 @@ def _stacked(items: Any) -> Any:
     return np.fromiter(items, object, len(items))
 
 
-def _is_numeric(array: Any) -> bool:
+def is_numeric(array: Any) -> bool:
+    """Whether JAX can hold an array of its dtype."""
     kinds = np.number, np.bool_, jax.dtypes.prng_key
     is_time = getattr(array.dtype, "kind", "") == "m"
     return not is_time and any(jax.dtypes.issubdtype(array.dtype, kind) for kind in kinds)

@@ -134,17 +134,11 @@ def _aligned_copy(array: np.ndarray, dtype: np.dtype, alignment: int = 64) -> np
 
 
 def _kind(leaf: Any) -> str | None:
-    if isinstance(leaf, Array) or (type(leaf) in (np.ndarray, np.memmap) and _is_numeric(leaf)):
+    if isinstance(leaf, Array) or (type(leaf) in (np.ndarray, np.memmap) and each.is_numeric(leaf)):
         return "array"
     if isinstance(leaf, float | np.floating):
         return "float"
     return "int" if isinstance(leaf, int | np.integer) and _is_small_integer(leaf) else None
-
-
-def _is_numeric(array: np.ndarray) -> bool:
-    return array.dtype == np.bool_ or (
-        array.dtype.kind != "m" and jax.dtypes.issubdtype(array.dtype, np.number)
-    )
 
 
 def _is_small_integer(number: Any) -> bool:

@@ -24,7 +24,8 @@ from evojax_robust.engine.device import trial
 from evojax_robust.engine.device.slots import as_tile, lane_of
 from evojax_robust.engine.device.table import Table
 from evojax_robust.engine.device.trial import LoopConfig
-from evojax_robust.engine.objective.objective import Objective, Observed
+from evojax_robust.engine.objective.objective import Objective
+from evojax_robust.engine.objective.observed import Observed
 from evojax_robust.strategies.portfolio import sleep
 
 #: A leaf of more numbers stays on its own, where it is not copied unless it changes.

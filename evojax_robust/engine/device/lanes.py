@@ -38,7 +38,7 @@ from evojax_robust.engine.device.trial import (
     Recommendation,
     Trial,
 )
-from evojax_robust.engine.objective.objective import Observed
+from evojax_robust.engine.objective.observed import Observed
 
 
 class Parameters(NamedTuple):

@@ -18,7 +18,8 @@ from evojax_robust.core.strategy.context import Context
 from evojax_robust.core.strategy.state import State
 from evojax_robust.core.strategy.status import ALL_NAN, EVALUATIONS, GENERATIONS, RUNNING, TARGET
 from evojax_robust.engine.device import records
-from evojax_robust.engine.objective.objective import Objective, Observed
+from evojax_robust.engine.objective.objective import Objective
+from evojax_robust.engine.objective.observed import Observed
 
 #: Under noise, `target` is judged by about this many of the latest observations at least.
 _RECENT_OBSERVATIONS = 32

@@ -17,7 +17,8 @@ from evojax_robust.engine.device.table import Table
 from evojax_robust.engine.device.trial import Progress, Trial
 from evojax_robust.engine.host.tile import CHUNK_SECONDS, Call, Tile
 from evojax_robust.engine.objective import plain
-from evojax_robust.engine.objective.objective import Objective, Observed
+from evojax_robust.engine.objective.objective import Objective
+from evojax_robust.engine.objective.observed import Observed
 
 
 class Packed(NamedTuple):

@@ -16,7 +16,7 @@ from evojax_robust.engine.device.table import Chunk
 from evojax_robust.engine.device.trial import Progress, Recommendation, Trial
 from evojax_robust.engine.host.history import History
 from evojax_robust.engine.objective.known import KnownValues
-from evojax_robust.engine.objective.objective import Observed
+from evojax_robust.engine.objective.observed import Observed
 from evojax_robust.engine.results import verdict
 from evojax_robust.engine.results.trials import TrialResults
 from evojax_robust.engine.spec import seeds, tiling

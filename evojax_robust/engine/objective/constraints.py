@@ -15,16 +15,21 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from evojax_robust.core.basics import each, ordered
 from evojax_robust.core.spaces.layout import Layout
+from evojax_robust.core.strategy.lazy import Rows
 from evojax_robust.core.strategy.records import ConstraintCounts
 from evojax_robust.core.tracing import arguments
 from evojax_robust.core.tracing.host_function import HostFunction
+from evojax_robust.core.tracing.traced import Traced
 from evojax_robust.core.tracing.tracer import FunctionTracer, Recognised
+from evojax_robust.engine.objective.observed import Observed
+from evojax_robust.engine.objective.spreading import Spread
 from evojax_robust.problems.constraints import Limited
 from evojax_robust.problems.problem import Problem
 from evojax_robust.strategies.wrappers.constraints import as_vector, traced
@@ -142,8 +147,8 @@ class Constraints:
                 rows.append((True, *sides))
                 continue
             # As in SciPy, one of its constraints has no use for the objective's arguments.
-            is_content = name.startswith("constraints") and arguments.can_take(function, 1)
-            takes_args = not is_content and tracer.arguments.are_taken_by(function)
+            ignores_args = name.startswith("constraints") and arguments.can_take(function, 1)
+            takes_args = not ignores_args and tracer.arguments.are_taken_by(function)
             found[name], calls = _recognised(name, function, tracer, takes_args, forgive)
             tried = max(tried, calls)
             plain.append((function, tracer.arguments.given * takes_args))
@@ -153,7 +158,37 @@ class Constraints:
             return None
         return cls(limits, tuple(found), tuple(found.values()), Plain(limits, tuple(plain)), tried)
 
-    def computed(self, layout: Layout, x: Array, is_wanted: Array) -> Array:
+    @property
+    def traced(self) -> list[Traced]:
+        """Those of its functions that JAX evaluates."""
+        return [function for function in self.functions if isinstance(function, Traced)]
+
+    def observe(
+        self,
+        objective: Callable[[Rows], tuple[Observed, Array]],
+        spread: Spread,
+        layout: Layout,
+        points: Array,
+        is_wanted: Array,
+    ) -> Observed:
+        """In JAX, with an `objective` that also gives the values that it returns for them."""
+        computed = points[:, :0]
+        if self.functions:
+            computed = spread.map(self._computed, layout, points, is_wanted)
+        if not self.limits.keeps_feasible:
+            found, returned = objective(Rows(points))
+            return found._replace(constraints=self.limits.table(computed, returned))
+
+        # Points outside give way to one inside. If there is none, nothing is evaluated.
+        is_inside = is_wanted & ~self.limits.is_outside(computed)
+        points = jnp.where(is_inside[:, None], points, points[jnp.argmax(is_inside)][None])
+        shapes = jax.eval_shape(lambda: objective(Rows(points)))
+        zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+        found, returned = lax.cond(is_inside.any(), lambda: objective(Rows(points)), lambda: zeros)
+        table = self.limits.table(computed, jnp.where(is_inside[:, None], returned, np.nan))
+        return Observed(jnp.where(is_inside, found.fitness, np.inf), found.feasible, table)
+
+    def _computed(self, layout: Layout, x: Array, is_wanted: Array) -> Array:
         """The values of the functions at a flat point. Python is called only if it `is_wanted`."""
         values = [
             function(layout, x, only_if=is_wanted)

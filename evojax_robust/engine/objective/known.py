@@ -73,6 +73,7 @@ class KnownValues:
         self._note(points, observed, {row: key for row, key in keys.items() if wanted[row]})
         for row in spared:
             observed[:, row] = self._table[keys[row]]
+            observed[2:3, row] = 0  # or a call that `keep_feasible` spares would be spared twice
         return observed, len(spared) - is_checked
 
     def arrays(self) -> dict[str, Any]:

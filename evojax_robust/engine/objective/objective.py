@@ -4,9 +4,8 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Iterable
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -27,31 +26,10 @@ from evojax_robust.core.tracing.tracer import (
 )
 from evojax_robust.engine.objective import returns
 from evojax_robust.engine.objective.constraints import Constraints
+from evojax_robust.engine.objective.observed import Observed, means
 from evojax_robust.engine.objective.spreading import Spread
 from evojax_robust.problems.episodes import Episodes
 from evojax_robust.problems.problem import COMPANIONS, Levelled, Problem, at_level
-
-
-class Observed(NamedTuple):
-    """The observations of some rows, in JAX or NumPy arrays."""
-
-    fitness: Any  # the mean of a row's feasible observations, to be minimised; +inf if none
-    feasible: Any  # their share; None if the objective returns no flag
-    constraints: Any = (
-        None  # [rows, columns], the mean of the table that `constraints.py` describes
-    )
-
-    def stacked(self) -> Any:
-        """As one array [2 + columns, rows], in which no flag counts as feasible."""
-        xp = self.fitness.__array_namespace__()
-        feasible = xp.ones_like(self.fitness) if self.feasible is None else self.feasible
-        rest = [] if self.constraints is None else [self.constraints.T]
-        return xp.concatenate([self.fitness[None], feasible[None], *rest])
-
-    @classmethod
-    def unstacked(cls, array: Any) -> Self:
-        """The inverse of `stacked`."""
-        return cls(array[0], array[1], array[2:].T if len(array) > 2 else None)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -120,25 +98,18 @@ class Objective:
     @property
     def has_loop(self) -> bool:
         """Whether an evaluation may cost far more than `flops`."""
-        return self.traced is None or any(
-            f.has_loop for f in (self.traced, *self._traced_constraints)
-        )
-
-    @property
-    def _traced_constraints(self) -> list[Traced]:
-        functions = self.constraints.functions if self.constraints else ()
-        return [function for function in functions if isinstance(function, Traced)]
+        others = self.constraints.traced if self.constraints else []
+        return self.traced is None or any(f.has_loop for f in (self.traced, *others))
 
     @property
     def columns(self) -> int:
         """The width of `Observed.constraints`, or 0."""
         return self.constraints.limits.columns if self.constraints else 0
 
-    def with_constraints(self, constraints: Constraints | None) -> Self:
+    def with_constraints(self, constraints: Constraints) -> Self:
         """One that also evaluates these."""
-        other = dataclasses.replace(self, constraints=constraints)
-        flops = sum(function.flops for function in other._traced_constraints)
-        return dataclasses.replace(other, flops=self.flops + flops)
+        flops = self.flops + sum(function.flops for function in constraints.traced)
+        return dataclasses.replace(self, constraints=constraints, flops=flops)
 
     @property
     def for_records(self) -> Self | None:
@@ -174,27 +145,13 @@ class Objective:
 
         Unless they are `repeated`, none of `repeats` is above 1.
         """
-        if (constraints := self.constraints) is None:
-            return self._observe(layout, members, repeats, random, level, repeated)[0]
-        points, limits = members.rows, constraints.limits
-        computed = points[:, :0]
-        if constraints.functions:
-            computed = self.spread.map(constraints.computed, layout, points, repeats > 0)
 
-        def observed_at(points: Array) -> tuple[Observed, Any]:
-            return self._observe(layout, Rows(points), repeats, random, level, repeated)
+        def observe(members: Rows) -> tuple[Observed, Array]:
+            return self._observe(layout, members, repeats, random, level, repeated)
 
-        if limits.keeps_feasible:  # points outside give way to one inside, if there is any
-            is_inside = (repeats > 0) & ~limits.is_outside(computed)
-            points = jnp.where(is_inside[:, None], points, points[jnp.argmax(is_inside)][None])
-            shapes = jax.eval_shape(observed_at, points)
-            zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
-            found, returned = lax.cond(is_inside.any(), observed_at, lambda _: zeros, points)
-            found = found._replace(fitness=jnp.where(is_inside, found.fitness, np.inf))
-            returned = jnp.where(is_inside[:, None], returned, np.nan)
-        else:
-            found, returned = observed_at(points)
-        return found._replace(constraints=limits.table(computed, returned))
+        if self.constraints is None:
+            return observe(members)[0]
+        return self.constraints.observe(observe, self.spread, layout, members.rows, repeats > 0)
 
     def _observe(
         self,
@@ -263,15 +220,6 @@ class Objective:
         return self.functions()[name](layout, x)
 
 
-def means(xp: Any, total: Any, hits: Any, repeats: Any) -> Observed:
-    """From the sum of each row's feasible observations and, if there are flags, their number."""
-    made = xp.maximum(repeats, 1).astype(total.dtype)
-    if hits is None:
-        return Observed(total / made, None)
-    hits = hits.astype(total.dtype)
-    return Observed(xp.where(hits > 0, total / xp.maximum(hits, 1), np.inf), hits / made)
-
-
 def _level(problem: Problem) -> np.ndarray | None:
     return np.asarray(problem.fn.level, float) if isinstance(problem.fn, Levelled) else None
 
@@ -292,8 +240,10 @@ def _traced(problem: Problem, tracer: FunctionTracer) -> Traced:
         return returns.read(result, np if isinstance(x, np.ndarray) else jnp, problem._returned)
 
     examples = [(*e, _level(problem)) for e in _with_keys(tracer, problem.stochastic)]
+    # The examples may violate a constraint that is to be kept, so it is then not called at them.
+    may_call = not any(np.any(part.keep_feasible) for part in problem.constraints)
     try:
-        return tracer.traced("the objective", problem.fn, evaluate, examples, takes_args=True)
+        return tracer.traced("the objective", problem.fn, evaluate, examples, may_call, True)
     except ChangingError as error:
         raise ValueError(
             f"{error}, which draws them from a key with Problem(fn, stochastic=True); or pass "

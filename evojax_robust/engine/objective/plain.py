@@ -14,7 +14,8 @@ from evojax_robust.core.numerics.random import Random, as_key
 from evojax_robust.core.spaces.layout import Layout
 from evojax_robust.engine.objective import returns
 from evojax_robust.engine.objective.constraints import Plain
-from evojax_robust.engine.objective.objective import Objective, Observed, means
+from evojax_robust.engine.objective.objective import Objective
+from evojax_robust.engine.objective.observed import Observed, means
 
 
 class Returned(NamedTuple):

@@ -9,7 +9,7 @@ from evojax_robust.core.spaces.layout import Layout
 from evojax_robust.core.strategy import status
 from evojax_robust.engine.device import records
 from evojax_robust.engine.device.trial import Progress, Recommendation
-from evojax_robust.engine.objective.objective import Observed
+from evojax_robust.engine.objective.observed import Observed
 from evojax_robust.engine.results.trials import TrialResults
 from evojax_robust.engine.spec.groups import Group, Lanes
 from evojax_robust.engine.spec.plan import Plan
