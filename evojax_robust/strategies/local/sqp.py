@@ -66,6 +66,14 @@ class Trials(NamedTuple):
     best_values: Array
     best_merit: Array
 
+    @classmethod
+    def none(cls, model: Model) -> Self:
+        """Before the first."""
+        zeros, unknown = jnp.zeros_like(model.values[1:]), jnp.full_like(model.values[0], np.inf)
+        step = Step(model.x, jnp.zeros_like(model.x), zeros, is_short=jnp.ones((), bool))
+        weight, best = jnp.full_like(unknown, _WEIGHT), (step, model.values, unknown)
+        return cls(step, weight, zeros, zeros, unknown, unknown, jnp.int32(0), *best)
+
 
 class SQPState(NamedTuple):
     """It is probing while any point is `wanted`."""
@@ -110,23 +118,7 @@ class SQP(Strategy[SQPState]):
         region, zeros = Region.start(space, x, step), jnp.zeros_like(x)
         values, no = jnp.zeros(1 + len(self._twins), x.dtype), jnp.zeros((), bool)
         model = Model(x, values, zeros[:, None] * values[None], zeros[:, None] * zeros[None])
-        none, unknown, weight = (
-            Step(x, zeros, values[1:], ~no),
-            values[0] + np.inf,
-            values[0] + _WEIGHT,
-        )
-        trials = Trials(
-            none,
-            weight,
-            values[1:],
-            values[1:],
-            unknown,
-            unknown,
-            jnp.int32(0),
-            none,
-            values,
-            unknown,
-        )
+        trials, unknown = Trials.none(model), values[0] + np.inf
         wanted = jnp.append(True, region.is_probed(space, x))
         own = SQPState(model, region, trials, wanted, zeros > 0, zeros, ~no, unknown, jnp.int32(0))
         return First(jnp.broadcast_to(x, (self.population, len(x))), own)
@@ -147,9 +139,8 @@ class SQP(Strategy[SQPState]):
 
     def _asked(self, own: SQPState) -> Array:
         """bool[rows, 1 + n]: which of the wanted points each row holds."""
-        return own.wanted[None] & (
-            running_count(own.wanted)[None] == 1 + indices(self.population)[:, None]
-        )
+        row = running_count(own.wanted) - 1
+        return own.wanted[None] & (row[None] == indices(self.population)[:, None])
 
     def update(self, own: SQPState, context: Context) -> SQPState:
         cost = ranking.comparable(context.value)[:, None]
@@ -185,15 +176,11 @@ class SQP(Strategy[SQPState]):
         """With the next point to try."""
         model, region, trials, space = own.model, own.region, own.trials, context.space
         change = model.gradient(trials.best.multipliers) - own.before
-        learnt = model.learnt(
-            jnp.where(has_new_slopes & ~trials.best.is_short, trials.best.u, 0), change
-        )
-        model = choose(own.is_fresh, model.scaled(region.unit), learnt)
+        u = jnp.where(has_new_slopes & ~trials.best.is_short, trials.best.u, 0)
+        model = choose(own.is_fresh, model.scaled(region.unit), model.learnt(u, change))
 
-        is_first, is_inequality = (
-            trials.corrections == 0,
-            self._twins == np.arange(len(self._twins)),
-        )
+        is_first = trials.corrections == 0
+        is_inequality = np.arange(len(self._twins)) < self.counts.inequalities
         margin = jnp.where(is_inequality, region.margin(model.x, model.slopes[:, 1:]), 0)
         lower, upper = region.box(space, model.x)
         if (lattice := space.lattice) is None:
@@ -207,11 +194,9 @@ class SQP(Strategy[SQPState]):
         has_strayed = has_new_slopes & step.is_short & ~trials.best.is_short
         weight = jnp.where(has_strayed, _CAUTION * trials.weight, trials.weight)
         first = trials._replace(step=step, weight=weight, margin=margin)
-        promise = self._merit(model, first, model.values) - self._merit(
-            model, first, model.at(step.x)
-        )
+        start, end = (self._merit(model, first, v) for v in (model.values, model.at(step.x)))
         later = trials._replace(step=trials.step._replace(x=step.x, u=step.u))
-        trials = choose(is_first, first._replace(promise=promise), later)
+        trials = choose(is_first, first._replace(promise=start - end), later)
         return own._replace(model=model, trials=trials, is_fresh=model.values[0] == np.inf)
 
     def _weights(self, trials: Trials) -> Array:
@@ -221,9 +206,8 @@ class SQP(Strategy[SQPState]):
     def _merit(self, model: Model, trials: Trials, values: Array) -> Array:
         """The cost does not count while the model's own point has none."""
         excess = jnp.maximum(values[1:] + trials.margin, 0)
-        merit = jnp.where(model.values[0] < np.inf, values[0], 0) + dot(
-            self._weights(trials), excess
-        )
+        cost = jnp.where(model.values[0] < np.inf, values[0], 0)
+        merit = cost + dot(self._weights(trials), excess)
         return jnp.where(jnp.isnan(merit), np.inf, merit)
 
     def _judged(self, own: SQPState, space: Space, values: Array) -> SQPState:
@@ -234,6 +218,7 @@ class SQP(Strategy[SQPState]):
         best, best_values, lowest = choose(is_best, (old.step, values, merit), old[-3:])
         trials = old._replace(best=best, best_values=best_values, best_merit=lowest)
 
+        # Whether to correct this trial.
         linear = model.at(old.step.x)
         shift, has_none = values[1:] - linear[1:], values[0] == np.inf
         error = dot(self._weights(old), jnp.abs(shift - old.shift))
@@ -242,10 +227,9 @@ class SQP(Strategy[SQPState]):
         corrects &= error > _CURVED * old.promise
         corrects |= has_none & (model.values[0] < np.inf) & (jnp.max(values[1:]) > 0)
         corrects &= (old.corrections < _CORRECTIONS) & (jnp.max(values[1:]) < np.inf)
-        corrected = own._replace(
-            trials=trials._replace(shift=shift, error=error, corrections=old.corrections + 1)
-        )
+        corrected = trials._replace(shift=shift, error=error, corrections=old.corrections + 1)
 
+        # If not, it moves to the best trial, or tries a shorter step, or gives the model up.
         gain, moves = start - lowest, lowest < start
         rounding = 4 * np.finfo(gain.dtype).eps * jnp.abs(start)
         is_done = ~(old.promise > rounding) & (jnp.max(values[1:]) <= 0) & ~region.is_fenced
@@ -272,7 +256,7 @@ class SQP(Strategy[SQPState]):
             gain=jnp.where(moves, recent, own.gain),
             strikes=jnp.where(is_done, _STRIKES, strikes),
         )
-        return choose(corrects & ~is_done, corrected, ended)
+        return choose(corrects & ~is_done, own._replace(trials=corrected), ended)
 
     def converged(self, own: SQPState, context: Context) -> Verdict:
         hope = _HOPE * jnp.maximum(own.gain, own.trials.promise)

@@ -33,8 +33,9 @@ class Auto(Strategy[AutoState]):
     """The default strategy of `minimize`, which chooses algorithms for the problem and the budget.
 
     Without noise it runs a `Portfolio` of `AxisSearch`, `QuasiNewton` and CMA-ES, much as in
-    Loshchilov, Schoenauer and Sebag 2013. `Result.strategy` shows the choice. `minimize` and
-    `sweep` pass on the budget and the noise, so you need the arguments only with ask and tell.
+    Loshchilov, Schoenauer and Sebag 2013. Under constraints, sequential quadratic programming
+    takes the place of the first two. `Result.strategy` shows the choice. `minimize` and `sweep`
+    pass on the budget and the noise, so you need the arguments only with ask and tell.
 
     Args:
         population: The number of points in each batch. By default it is small, to save

@@ -1,7 +1,7 @@
 """What `Auto` runs, by the dimension, the budget, noise and constraints.
 
 A member does not come or go at a threshold: its share of the evaluations falls to nothing first.
-Only the surrogate, `MultiStart`, and under noise the full covariance, are switched.
+Only the surrogate, `MultiStart`, `LMCMAES`, `SQP` and the variants for noise are switched.
 `benchmarks/quality` and `benchmarks/items` are the evidence.
 """
 
@@ -42,7 +42,7 @@ _RUNS, _RUN_LENGTH = 4, 60
 #: Without a budget it also joins a portfolio, with so many runs at a time, up to this dimension.
 _CONFIRMING_RUNS, _CONFIRMING_DIM = 16, 8
 
-#: The population of differential evolution, which joins in for integers and choices.
+#: The population of differential evolution, which joins in for integers and large budgets.
 _DE_MEMBERS = 40
 
 #: Among reals it has no share at the first budget for each coordinate, and all at the second.
