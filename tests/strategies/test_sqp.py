@@ -8,7 +8,9 @@ import pytest
 import scipy.optimize
 
 import evojax_robust as er
+from evojax_robust.core.spaces.lattice import Lattice
 from evojax_robust.strategies.local import quadratic_program
+from evojax_robust.strategies.local.constrained_model import Model
 
 pytestmark = pytest.mark.usefixtures("quick_engine")
 
@@ -66,6 +68,17 @@ def test_rows_that_cannot_all_hold_are_violated_as_little_as_by_a_linear_program
         assert np.abs(u).max() <= 1 + 1e-9
         assert np.maximum(soft @ u - limits, 0).sum() == pytest.approx(least, abs=1e-4)
         assert is_violated.any() == (least > 0)
+
+
+@pytest.mark.parametrize(("sides", "whole"), [((0, 9), 3), ((5, 5), 5)], ids=["free", "held"])
+def test_the_reals_are_fitted_to_the_best_rounding_of_the_integers(x64, sides, whole):
+    """The least k + 3 y with k + y ≥ 3.2, from (7, 1): a real k would be 3.2."""
+    lattice = Lattice.of([er.Integer(0, 9), er.Real(0, 9)], np.dtype(float))
+    slopes = np.array([[1.0, -1], [3, -1]])
+    model = Model(np.array([7.0, 1]), np.array([10, -4.8]), slopes, 1e3 * np.eye(2))
+    box = np.array([sides, (0, 9)], float).T
+    step = model.minimum_on(lattice, np.full((1, 2), 0.99), np.zeros(1), *box)
+    np.testing.assert_allclose(step.x, [whole, max(3.2 - whole, 0)], atol=1e-9)
 
 
 def can(x):
