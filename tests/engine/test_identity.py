@@ -81,7 +81,7 @@ OTHERS = {
     "one more constraint": (
         fenced(inequality=jnp.sum),
         fenced(inequality=jnp.sum, equality=jnp.sum),
-        "equality was not given",
+        "the limits of the constraints was",
     ),
     "far from the probes": (
         {"objective": lambda x: jnp.where(x[0] > 1.9999, 5.0, x[1])},
