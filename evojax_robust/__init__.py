@@ -12,6 +12,7 @@ from evojax_robust.core.spaces.space import Population
 from evojax_robust.core.spaces.variables import Choice, Integer, Real
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.core.strategy.wrapper import Wrapper
+from evojax_robust.engine.asynchronous.search import Search
 from evojax_robust.engine.minimize import minimize
 from evojax_robust.engine.storage.results import load
 from evojax_robust.engine.sweep import sweep
@@ -97,6 +98,7 @@ __all__ = [
     "RealGA",
     "Resample",
     "Restart",
+    "Search",
     "SepCMAES",
     "SimpleGA",
     "Stepwise",

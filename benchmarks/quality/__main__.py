@@ -20,6 +20,7 @@ SECTIONS = (
     "noisy",
     "additive",
     "large",
+    "workers",
     "cec2011",
     "nist",
     "lsrtde",
@@ -74,6 +75,10 @@ def main():
 
         show(bbob_large.cells(given.contenders or ["default", "L-BFGS-B"], given.keep))
         show(bbob_large.memory())
+    elif given.section == "workers":
+        import workers
+
+        show(workers.cells(given.contenders or ["default", *workers.PEERS], given.keep))
     elif given.section == "noisy":
         import bbob_noisy
 

@@ -96,9 +96,12 @@ def export(
 def _load(path: Path) -> "xarray.Dataset":
     try:
         with plain_warnings():
-            return results.load(path)
+            data = results.load(path)
     except (OSError, ValueError) as error:
         fail(str(error))
+    if not hasattr(data, "data_vars"):
+        fail(f"{path} is a checkpoint of minimize: er.load gives its evaluations as a table.")
+    return data
 
 
 def _safe(out: Path) -> Path:

@@ -21,7 +21,7 @@ from evojax_robust.engine.device import records
 from evojax_robust.engine.host.processes import rank_and_count
 from evojax_robust.engine.spec import sizing
 from evojax_robust.engine.storage import manifest
-from evojax_robust.engine.storage.store import OtherResultsError
+from evojax_robust.engine.storage.ownership import OtherResultsError
 from evojax_robust.studies import reader
 
 if TYPE_CHECKING:

@@ -18,10 +18,12 @@ from evojax_robust.core.spaces.space import Population
 from evojax_robust.core.strategy import parts
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.engine import defaults, in_trace
+from evojax_robust.engine.asynchronous import loop
 from evojax_robust.engine.context import one_run
 from evojax_robust.engine.device.records import RecordArgument
 from evojax_robust.engine.host import driver
 from evojax_robust.engine.host.collector import Collector
+from evojax_robust.engine.results.frame import Rows, heading
 from evojax_robust.engine.results.result import Result
 from evojax_robust.engine.results.trials import TrialResults, blank, merge
 from evojax_robust.engine.spec import sizing
@@ -29,7 +31,8 @@ from evojax_robust.engine.spec.groups import Group, require_records
 from evojax_robust.engine.spec.jobs import Job
 from evojax_robust.engine.spec.problems import TracedProblem, as_problem
 from evojax_robust.engine.spec.settings import Settings
-from evojax_robust.engine.storage.store import Store, as_folder, is_legacy, seed_for
+from evojax_robust.engine.storage.ownership import as_folder, is_legacy, planned, seed_for
+from evojax_robust.engine.storage.store import Store
 from evojax_robust.problems.problem import Problem
 from evojax_robust.strategies import Auto
 
@@ -53,6 +56,8 @@ def minimize(
     dtype: DTypeLike | None = None,
     jit: bool = True,
     executor: Executor | None = None,
+    asynchronous: bool | int = False,
+    timeout: float | None = None,
     on_error: str = "raise",
     batch_size: int | None = None,
     shard_population: bool = False,
@@ -88,7 +93,8 @@ def minimize(
             and the default strategy may stop sooner, once it keeps finding the same minimum.
         evaluations: The maximum number of evaluations per trial. It is never exceeded.
         seconds: The wall-time limit for the whole call. Compilation counts towards it, but the
-            search always gets at least a tenth. A generation is never interrupted.
+            search always gets at least a tenth. A generation is never interrupted, but an
+            asynchronous run ends on time.
         target: Stop a trial when its best value is at least this good. For a stochastic problem,
             stop when half of its recent evaluations are.
         trials: The number of independent trials to run.
@@ -97,6 +103,11 @@ def minimize(
         dtype: "float32" or "float64". The default is that of `x0`, else float64 (float32 on TPU).
         jit: `False` calls the objective as plain Python, on NumPy arrays, one solution at a time.
         executor: With `jit=False`, an executor that evaluates each generation in parallel.
+        asynchronous: With `jit=False`, give each worker a new point as soon as it is free. The run
+            then depends on the order in which results arrive. A number says how many workers
+            there are, if the executor does not.
+        timeout: With `jit=False`, the seconds after which an evaluation is given up and counts as
+            NaN. A worker process is killed and replaced; a thread's call runs on unseen.
         on_error: With `jit=False`, "nan" treats an exception in the objective as a NaN value, and
             warns at the end of the run.
         batch_size: The maximum number of solutions evaluated at once on a device, to limit memory.
@@ -108,6 +119,7 @@ def minimize(
             100 generations. If it returns a true value, the run stops.
         progress: Whether to show a progress bar. By default it is shown on a terminal.
         checkpoint: A folder in which the run is saved periodically. Repeat the call to resume.
+            With `jit=False` each evaluation is saved as it ends, and the budget may be raised.
 
     Raises:
         KeyboardInterrupt: On Ctrl-C. Its attribute `result` is the `Result` so far, or None.
@@ -143,32 +155,42 @@ def minimize(
         keep_survivors=True,
         args=args,
         seconds=seconds,
+        timeout=timeout,
+        asynchronous=asynchronous,
     )
     given = as_problem(objective, x0, bounds, constraints)
     settings = settings.with_items([given])
     if is_tracing():
         return in_trace.minimize(given, Auto() if strategy is None else strategy, settings)
-    problem = TracedProblem.checked(given, settings)
+    limit = None if seconds is None else driver.TimeLimit(began, seconds)
+    if asynchronous:
+        result, cautions = loop.minimize(
+            given, strategy, settings, folder, callback, progress, limit
+        )
+        driver.warn(cautions)
+        return result
+    problem, workers = TracedProblem.checked(given, settings), settings.calls.workers
     by_default = strategy is None or isinstance(strategy, Auto)
     if by_default:
         defaults.require_no_chance_constraint(problem)
     if strategy is None:
         strategy = defaults.strategy_for(problem, folder)
-    job = Job(strategy, problem, settings.budget, is_legacy(folder))
+    plan = None if jit else planned(folder, settings.budget, (by_default and workers.count) or 1)
+    job = Job(strategy, problem, settings.budget, is_legacy(folder), plan)
     groups = [Group([job], [0], settings, by_default, is_unsaved=folder is None)]
-    present = functools.partial(_result, groups[0], by_default and not job.noisy)
     require_records(groups, settings)
     sizing.require_room(groups, 1, None)
-    with Collector(groups) if folder is None else Store(folder, groups, {"": job}) as collector:
-        limit = None if seconds is None else driver.TimeLimit(began, seconds)
+    collector = Collector(groups) if folder is None else Store(folder, groups, {"": job})
+    present = functools.partial(_result, collector, by_default and not job.noisy)
+    with workers, collector:
         stopped = driver.run(collector, present, callback, progress, limit)
         pieces = [*collector.results(), *stopped]
     driver.warn(text for piece in pieces for text in piece.cautions)
     return present(pieces)
 
 
-def _result(group: Group, keep_best: bool, pieces: list[TrialResults]) -> Result:
-    found = merge(pieces)._replace(cautions=())
+def _result(collector: Collector, keep_best: bool, pieces: list[TrialResults]) -> Result:
+    (group,), found = collector.groups, merge(pieces)._replace(cautions=())
     if keep_best:
         last = Population(found.survivors, found.survivor_fitness)
         answer = found.x, found.fun, found.status != "infeasible"
@@ -176,6 +198,7 @@ def _result(group: Group, keep_best: bool, pieces: list[TrialResults]) -> Result
         found = found._replace(survivors=last.x, survivor_fitness=last.fitness)
     found = jax.tree.map(functools.partial(_by_item_and_trial, group.settings, found.trials), found)
     layout, flagged = group.problem.space.layout, not np.isnan(found.feasibility).all()
+    tables = collector.tables()
     return Result(
         x=layout.solution(found.x),
         fun=found.fun,
@@ -189,6 +212,7 @@ def _result(group: Group, keep_best: bool, pieces: list[TrialResults]) -> Result
         history=found.history,
         population=Population(layout.solution(found.survivors), found.survivor_fitness),
         strategy=parts.mapped(parts.shown, group.jobs[0].fitted),
+        _rows=Rows.of(heading(group.jobs[0], group.settings), tables) if tables else None,
     )
 
 

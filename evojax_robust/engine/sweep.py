@@ -1,7 +1,6 @@
 """Many independent trials of many strategies on many problems."""
 
 import contextlib
-import dataclasses
 import itertools
 import math
 import os
@@ -39,7 +38,8 @@ from evojax_robust.engine.spec.jobs import Job
 from evojax_robust.engine.spec.problems import TracedProblem, as_problem
 from evojax_robust.engine.spec.settings import Settings
 from evojax_robust.engine.storage import results
-from evojax_robust.engine.storage.store import Store, as_folder, is_legacy, seed_for
+from evojax_robust.engine.storage.ownership import as_folder, is_legacy, seed_for
+from evojax_robust.engine.storage.store import Store
 from evojax_robust.problems.problem import Problem
 
 if TYPE_CHECKING:
@@ -73,6 +73,7 @@ def sweep(
     progress: bool | None = None,
     store: str | os.PathLike[str] | None = None,
     memory: float | None = None,
+    timeout: float | None = None,
 ) -> "xarray.Dataset":
     """Run independent trials of every strategy on every problem at every point of a grid.
 
@@ -101,7 +102,7 @@ def sweep(
             objective needs. The default is half of the free memory.
         callback: As in `minimize`, but called with the dataset so far.
         args, generations, evaluations, target, seed, maximize, dtype, jit, executor, on_error,
-            batch_size, shard_population, record, progress: As in `minimize`.
+            timeout, batch_size, shard_population, record, progress: As in `minimize`.
 
     Returns:
         An xarray dataset whose dimensions are strategy, problem, the names in `grid`, item (with
@@ -130,6 +131,7 @@ def sweep(
         on_error=on_error,
         memory=memory,
         args=args,
+        timeout=timeout,
     )
     strategies = grids.labelled("strategies", strategies, lambda s: type(s).__name__)
     problems = grids.labelled("problems", problems, lambda p: as_problem(p, None, None).name)
@@ -241,7 +243,7 @@ class Sweep:
         def present(so_far: list[TrialResults]) -> "xarray.Dataset":
             return layout.dataset(so_far.__iter__)
 
-        with collector:
+        with self.settings.calls.workers, collector:
             stopped = driver.run(collector, present, callback, progress)
             if folder is None or stopped:
                 data = present(list(pieces()))
@@ -253,10 +255,7 @@ class Sweep:
 
     def evaluate_on(self, executor: Executor) -> None:
         """Have a plain Python objective evaluated by `executor`."""
-        calls = self.settings.calls._replace(executor=executor)
-        self.settings = dataclasses.replace(self.settings, calls=calls)
-        for group in self.groups:
-            group.settings = dataclasses.replace(group.settings, calls=calls)
+        self.settings.calls.workers.executor = executor
 
     def _labels(self) -> Iterator[str]:
         """The label of each job, by which a store identifies it."""

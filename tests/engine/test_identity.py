@@ -163,7 +163,7 @@ def test_a_plain_objective_may_be_mended_at_the_cost_of_one_call_but_not_renamed
         er.minimize(names[name], bounds=BOX, **options)
         return len(calls)
 
-    assert [run("x[0]"), run("x[0]"), run("x[0] if len(x) else 0")] == [8, 1, 1]
+    assert [run("x[0]"), run("x[0]"), run("x[0] if len(x) else 0")] == [8, 0, 1]
     with pytest.raises(ValueError, match="was '.*objective', and is now '.*another'"):
         run("x[0]", name="another")
 

@@ -61,20 +61,6 @@ def test_a_process_pool(expected):
     assert "in det" in "".join(traceback.format_exception(caught.value))
 
 
-@pytest.mark.slow
-def test_a_dask_cluster(expected):
-    from distributed import Client, LocalCluster
-
-    local = {"host": "127.0.0.1", "dashboard_address": None}
-    local["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
-        Client(cluster) as client,
-    ):
-        result = er.minimize(rosen, executor=client.get_executor(), **OPTIONS)
-    np.testing.assert_array_equal(result.x, expected.x)
-
-
 def test_an_error_keeps_its_traceback_and_a_checkpoint(tmp_path, expected):
     calls = []
 
@@ -90,7 +76,7 @@ def test_an_error_keeps_its_traceback_and_a_checkpoint(tmp_path, expected):
     np.testing.assert_array_equal(
         er.minimize(fragile, checkpoint=tmp_path, **OPTIONS).x, expected.x
     )
-    assert len(calls) == 120 + 5 + 1  # the generation that was lost, and the check on resuming
+    assert len(calls) == len(np.unique(calls, axis=0)) + 2  # the failed call; one test for noise
 
 
 def test_a_generation_is_one_call_into_jax(monkeypatch):

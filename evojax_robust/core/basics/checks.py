@@ -113,6 +113,14 @@ def positive(name: str, value: Any) -> None:
     values(name, value, lambda v: (v > 0) & (v < np.inf), "a finite number above 0")
 
 
+def seconds(name: str, value: Any) -> float:
+    """Return a length of time."""
+    if np.ndim(value) or isinstance(value, bool):
+        raise TypeError(f"{name} must be one number, such as 60; got {value!r}.")
+    positive(name, value)
+    return float(value)
+
+
 def non_negative(name: str, value: Any) -> None:
     """Require finite numbers, zero or above."""
     values(name, value, lambda v: (v >= 0) & (v < np.inf), "a finite number, 0 or above")

@@ -47,8 +47,8 @@ class CodedLayout(Layout):
 
     def coordinates(self, numbers: np.ndarray) -> np.ndarray:
         pairs = zip(self.variables, split(numbers, self.variables), strict=True)
-        parts = [np.ravel(variable._encoded(np, part)) for variable, part in pairs]
-        return np.concatenate(parts).astype(self.dtype)
+        parts = [np.reshape(v._encoded(np, part), (*numbers.shape[:-1], -1)) for v, part in pairs]
+        return np.concatenate(parts, axis=-1).astype(self.dtype)
 
     def solution(self, numbers: np.ndarray) -> PyTree:
         parts = split(numbers, self.variables)

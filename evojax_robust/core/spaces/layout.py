@@ -118,7 +118,7 @@ class Layout:
         return flat
 
     def coordinates(self, numbers: np.ndarray) -> np.ndarray:
-        """One point that has these `numbers`."""
+        """Points that have these `numbers`."""
         return numbers
 
     def solution(self, numbers: np.ndarray) -> PyTree:

@@ -56,6 +56,8 @@ class Task:
     _is_new: bool = False  # whether no state from an earlier release can be given to it
     _is_one_of_many: bool = False  # whether it is for an item, or inside a user's JAX program
     _may_end: bool = False  # whether the user has set neither a budget nor a target
+    _width: int = 1  # how many points the executor evaluates at a time
+    _growth: float = 1  # how many times `evaluations` the run may take, if it was given more since
     _constraints: ConstraintCounts | None = None  # if `update` can be given their values
 
     def replace(self, **changes: Any) -> Self:

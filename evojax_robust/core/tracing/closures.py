@@ -1,6 +1,6 @@
 """The objects that a Python function can be seen to reach: its closure, globals and arguments.
 
-The search is incomplete, so it never decides that a function of the user's is unchanged.
+The search is incomplete, so it never decides that a compiled function is unchanged.
 """
 
 import collections
@@ -25,7 +25,8 @@ _MOST_OBJECTS = 500
 #: Packages whose globals are no setting of the user's, and whose code behaves under tracing.
 _TRUSTED = {"evojax_robust", "jax", "jaxlib", "numpy", "optax", "evosax", *sys.stdlib_module_names}
 
-_SCALAR = numbers.Number | np.generic | str | bytes | os.PathLike | None
+SCALAR = numbers.Number | np.generic | str | bytes | os.PathLike | None
+CONTAINER = dict | list | tuple | functools.partial | types.MethodType
 JITTED: Any = type(jax.jit(abs))
 
 
@@ -80,11 +81,11 @@ def reached(function: Any, through_traced: bool = True) -> Iterator[Any]:
     seen: dict[int, Any] = {}  # each is held, so that its number stays its own
     while waiting and len(seen) < _MOST_OBJECTS:
         value = waiting.popleft()
-        is_new = id(value) not in seen and not isinstance(value, _SCALAR)
+        is_new = id(value) not in seen and not isinstance(value, SCALAR)
         if is_new and (through_traced or not _is_always_traced(value)):
             seen[id(value)] = value
             yield value
-            waiting.extend(itertools.islice(_parts(value), _MOST_OBJECTS))
+            waiting.extend(itertools.islice(parts(value), _MOST_OBJECTS))
     if waiting:
         yield _Unknown
 
@@ -105,9 +106,10 @@ def _is_trusted(value: Any) -> bool:
     return str(module).partition(".")[0] in _TRUSTED and not hasattr(value, "__wrapped__")
 
 
-def _parts(value: Any) -> Iterable[Any]:
+def parts(value: Any) -> Iterable[Any]:
+    """The objects that one object holds."""
     if isinstance(value, types.FunctionType):
-        return _function_parts(value)
+        return function_parts(value)
     if isinstance(value, functools.partial):
         return value.func, *value.args, *value.keywords.values()
     if isinstance(value, types.MethodType):
@@ -121,21 +123,23 @@ def _parts(value: Any) -> Iterable[Any]:
     return *getattr(value, "__dict__", {}).values(), type(value)
 
 
-def _function_parts(function: types.FunctionType) -> list[Any]:
-    parts = [function.__defaults__, *(function.__kwdefaults__ or {}).values()]
+def function_parts(function: types.FunctionType, with_globals: bool = True) -> list[Any]:
+    """Its defaults, its closure, and the globals that it names."""
+    found = [function.__defaults__, *(function.__kwdefaults__ or {}).values()]
     for cell in function.__closure__ or ():
         with contextlib.suppress(ValueError):  # a name that the enclosing function never bound
-            parts.append(cell.cell_contents)
-    if str(function.__globals__.get("__name__")).partition(".")[0] in _TRUSTED:
-        return parts
-    names = {name for code in _codes(function.__code__) for name in code.co_names}
-    parts += [function.__globals__[name] for name in names & function.__globals__.keys()]
-    modules = [vars(m) for m in parts if isinstance(m, types.ModuleType) and not _is_trusted(m)]
-    return parts + [module[name] for module in modules for name in names & module.keys()]
+            found.append(cell.cell_contents)
+    if not with_globals or str(function.__globals__.get("__name__")).partition(".")[0] in _TRUSTED:
+        return found
+    names = sorted({name for code in codes(function.__code__) for name in code.co_names})
+    found += [function.__globals__[name] for name in names if name in function.__globals__]
+    modules = [vars(m) for m in found if isinstance(m, types.ModuleType) and not _is_trusted(m)]
+    return found + [module[name] for module in modules for name in names if name in module]
 
 
-def _codes(code: types.CodeType) -> Iterator[types.CodeType]:
+def codes(code: types.CodeType) -> Iterator[types.CodeType]:
+    """It, and the code of the functions that are defined in it."""
     yield code
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
-            yield from _codes(constant)
+            yield from codes(constant)

@@ -19,7 +19,7 @@ from jax import Array, lax
 from evojax_robust.core.numerics.random import Random
 from evojax_robust.core.spaces.layout import Layout
 from evojax_robust.core.strategy import lazy
-from evojax_robust.core.strategy.state import State
+from evojax_robust.core.strategy.state import State, inner_of, with_inner
 from evojax_robust.engine.device import trial
 from evojax_robust.engine.device.slots import as_tile, lane_of
 from evojax_robust.engine.device.table import Table
@@ -124,7 +124,8 @@ def tell_and_ask(
     observed: Array,
     is_told: Array,
 ) -> Reply:
-    """`observed` is `Observed.stacked`, with a last row that begins with the calls spared.
+    """`observed` is `Observed.stacked`, with a last row that begins with two counts: the calls that
+    were spared, and the points that the host has put in the place of padding.
 
     Unless it `is_told` it only asks. So every ask is by the same code, and rounds alike.
     """
@@ -132,7 +133,12 @@ def tell_and_ask(
     before, strategy = lane_of((trials, strategies), 0)
 
     def tell(asked: trial.Trial) -> trial.Trial:
-        asked = asked._replace(state=asked.state.refunded(observed[-1, 0]))
+        state = asked.state.refunded(observed[-1, 0])
+        if (inner := inner_of(state._own)) is not None:  # it has not asked for them, but is charged
+            state = state._with_own(
+                with_inner(state._own, inner.refunded(-observed[-1, 1:2].sum()))
+            )
+        asked = asked._replace(state=state)
         return trial.tell(noisy, limits, strategy, asked, Observed.unstacked(observed[:-1]))
 
     told = lax.cond(is_told, tell, lambda same: same, before)

@@ -142,6 +142,13 @@ def judge(
     return each(config.block, one, slots, level, trials, x)
 
 
+def revive(
+    block: int | None, slots: Slots, strategy: Strategy[Any], limits: Limits, trials: Trial
+) -> Trial:
+    """Trials that have ended, judged anew by these limits."""
+    return each(block, functools.partial(trial.revive, limits), slots, strategy, trials)
+
+
 def refill(trials: Trial, fresh: Trial, replaced: Array) -> Trial:
     """`trials`, with `fresh` ones in the slots that are `replaced`."""
     return select(replaced, fresh, trials)

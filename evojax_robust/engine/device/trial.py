@@ -118,10 +118,8 @@ def start(
     if (item := space.layout.item) is not None and item.can_start is not None:
         status = jnp.where(item.can_start, status, ALL_NAN)
     fitness = jnp.zeros(len(state.asked), space.layout.dtype)
-    checked = (
-        Checked(jnp.full(columns, np.nan, fitness.dtype), state.evaluations) if columns else None
-    )
-    return Trial(state, fitness, jnp.zeros(2, jnp.float32), status, checked)
+    checked = Checked(jnp.full(columns, np.nan, fitness.dtype), state.evaluations)
+    return Trial(state, fitness, jnp.zeros(2, jnp.float32), status, checked if columns else None)
 
 
 def generation(
@@ -153,10 +151,8 @@ def tell(
     state, table, checked = trial.state, observed.constraints, trial.constraints
     if checked is not None:
         outside = jnp.sum(jnp.where(table[:, 0] > 0, state.repeats, 0), dtype=checked.outside.dtype)
-        state, checked = (
-            state.refunded(outside),
-            checked._replace(outside=checked.outside + outside),
-        )
+        state = state.refunded(outside)
+        checked = checked._replace(outside=checked.outside + outside)
     state = driver.tell(strategy, state, told[0], told[1], None, table)
     if checked is not None:
         answer = driver.answer(strategy, state, False).x
@@ -180,6 +176,15 @@ def tell(
         is_futile = (checked.outside - _FREE_CHECKS) // _CHECKS >= limits.evaluations
         status = jnp.where(is_futile & (status == RUNNING), EVALUATIONS, status)
     return Trial(state, fitness, recent, status, checked)
+
+
+def revive(limits: Limits, strategy: Strategy[Any], trial: Trial) -> Trial:
+    """The trial, running again if it had spent its budget and these limits are wider."""
+    state = trial.state
+    state = state.replace(stop=jnp.where(state.stop == EVALUATIONS, RUNNING, state.stop))
+    status = _status(strategy, limits, state, trial.status == TARGET)
+    is_spent = (trial.status == EVALUATIONS) | (trial.status == GENERATIONS)
+    return trial._replace(state=state, status=jnp.where(is_spent, status, trial.status))
 
 
 def measure(

@@ -7,6 +7,8 @@ from typing import Self
 
 import numpy as np
 
+from evojax_robust.engine.evaluations.generation import MOST_COORDINATES, Entries, Room
+from evojax_robust.engine.evaluations.table import Table
 from evojax_robust.engine.host import processes
 from evojax_robust.engine.host.tile import Resumption, Tile
 from evojax_robust.engine.results.trials import TrialResults, merge
@@ -23,7 +25,8 @@ class Collector:
     durable = False
 
     def __init__(self, groups: Sequence[Group]) -> None:
-        self.groups = groups
+        self.groups, self._settings = groups, groups[0].settings
+        self._tables, self._room = dict[int, Table](), Room()
         self._held: dict[Group, list[TrialResults]] = {group: [] for group in groups}
 
     def __enter__(self) -> Self:
@@ -54,6 +57,27 @@ class Collector:
 
     def keep(self, tile: Tile, now: bool = False) -> None:
         """Save a tile's lanes in flight, if that is possible and due."""
+
+    def keep_last(self, tile: Tile) -> None:
+        """Save the state in which a plain objective's trial has ended, if that is possible."""
+
+    def entries(self, tile: Tile, generation: int) -> Entries | None:
+        """Where the lane of a plain objective notes its evaluations; None if they are not kept."""
+        job, lane = (int(numbers[0]) for numbers in tile.lanes)
+        if tile.group.problem.space.size > MOST_COORDINATES:
+            return None
+        if (table := self._table(job, lane)) is None:
+            return None
+        if self._settings.keep_survivors:
+            self._tables[lane] = table
+        return Entries(table, generation, self._room if self._settings.keep_survivors else Room())
+
+    def tables(self) -> dict[int, Table]:
+        """Those of the lanes of a call of `minimize`."""
+        return self._tables
+
+    def _table(self, job: int, lane: int) -> Table | None:
+        return Table() if self._settings.keep_survivors else None
 
     def flush(self) -> None:
         """Save what has been added, if that is possible."""

@@ -49,7 +49,7 @@ def tiles(collector: Collector, in_step: bool) -> Iterator[Tile]:
             _narrow_to_fit(group, lambda g=group: g.lanes(np.arange(g.size)), order[0])
     for parts in itertools.islice(collector.saved(), rank, None, count):
         for group, lanes, resumption in parts:
-            yield _kind(group)(group, lanes, next(devices), resumption)
+            yield _kind(group)(group, lanes, next(devices), resumption, collector)
     for number, group in enumerate(collector.groups):
         # The turn moves on with each group, in case it has fewer lanes than there are processes.
         turn = (rank + number) % count
@@ -57,7 +57,7 @@ def tiles(collector: Collector, in_step: bool) -> Iterator[Tile]:
         if group.config.vmapped and next(cut(), None) is not None:
             _narrow_to_fit(group, lambda cut=cut: next(cut()), order[0])
         for lanes in cut():
-            yield _kind(group)(group, lanes, next(devices))
+            yield _kind(group)(group, lanes, next(devices), None, collector)
 
 
 def _narrow_to_fit(group: Group, first: Callable[..., Lanes], device: Any) -> None:

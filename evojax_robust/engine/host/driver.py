@@ -71,9 +71,7 @@ def run(
         with jax.enable_x64(x64), devices.inside_users_mesh():
             # Copies, since the callback may change what it is given.
             answer: Any = callback is not None and callback(present(copy.deepcopy(so_far)))
-        if np.size(answer) != 1:
-            raise ValueError("callback must return one truth value: use .all() or .any().")
-        return bool(answer)
+        return is_true(answer)
 
     runner = _Runner(collector, progress)
     try:
@@ -90,13 +88,20 @@ def run(
                 runner.run(tiles, None)
     except KeyboardInterrupt as interrupt:
         if not collector.durable or collector.groups[0].settings.keep_survivors:
-            _attach_result(interrupt, lambda: present(runner.results_so_far()))
+            attach_result(interrupt, lambda: present(runner.results_so_far()))
         raise
     collector.gather()
     return stopped
 
 
-def _attach_result(interrupt: Any, so_far: Callable[[], Any]) -> None:
+def is_true(answer: Any) -> bool:
+    """Whether that is what the user's callback has returned."""
+    if np.size(answer) != 1:
+        raise ValueError("callback must return one truth value: use .all() or .any().")
+    return bool(answer)
+
+
+def attach_result(interrupt: Any, so_far: Callable[[], Any]) -> None:
     """Leave the results so far on the exception, since the call will not return them."""
     try:
         interrupt.result = so_far()

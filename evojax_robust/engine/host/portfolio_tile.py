@@ -69,6 +69,8 @@ class SteppedPortfolio(SteppedTile):
 
     def suspended(self) -> tuple[np.ndarray, Suspended]:
         slots, lanes = super().suspended()
+        if not self._is_running().any():  # an ask would be cut short by the budget that is spent
+            return slots, lanes
         with jax.enable_x64(self.group.problem.x64):
             packed = self._packed(lanes.trials)
             asked = packed.changed(self._only_ask(self._step(packed), packed).asked).trials

@@ -15,10 +15,14 @@ from evojax_robust.engine.device import lanes as programs
 from evojax_robust.engine.device.exchange import Packing
 from evojax_robust.engine.device.table import Table
 from evojax_robust.engine.device.trial import Progress, Trial
+from evojax_robust.engine.evaluations.generation import Entries
+from evojax_robust.engine.host import filling
+from evojax_robust.engine.host.filling import Filler
 from evojax_robust.engine.host.tile import CHUNK_SECONDS, Call, Tile
 from evojax_robust.engine.objective import plain
 from evojax_robust.engine.objective.objective import Objective
 from evojax_robust.engine.objective.observed import Observed
+from evojax_robust.engine.results.trials import TrialResults
 
 
 class Packed(NamedTuple):
@@ -50,6 +54,28 @@ class SteppedTile(Tile):
 
     _error: BaseException | None = None
     _objective: Any = None  # `exchange.observe`, compiled
+    _entries: Entries | None = None
+    _filler: Filler | None = None
+    _pace = np.inf  # the seconds that the latest evaluations took, each
+
+    def begin(self) -> None:
+        if self._trials is not None:
+            return
+        super().begin()
+        job, settings = self.group.jobs[0], self.group.settings
+        if not settings.jit:
+            self._entries = self._collector.entries(self, int(self._progress.generation[0]))
+        if self._entries is not None and job.planned.width > 1 and filling.suits(job):
+            seed = [*settings.seed, int(self.lanes.trials[0])]
+            self._filler = Filler(job, seed, self._entries)
+
+    def _harvest(self) -> TrialResults | None:
+        if not self.group.settings.jit and self.running and not self._is_running().any():
+            self._collector.keep_last(self)
+        results = super()._harvest()
+        if not self.running:
+            self._entries = self._filler = None
+        return results
 
     @functools.cached_property
     def _plain_objective(self) -> Objective:
@@ -97,7 +123,9 @@ class SteppedTile(Tile):
             asked = told.changed(reply.asked)
             reply = step(asked.arrays, self._observed(asked, reply.points), is_told)
             told = asked.changed(reply.told)
-            if self._known is not None and self._known.is_exhausted:
+            if self._entries is not None:
+                self._entries.generation += 1
+            if self._known is not None and self._known.is_exhausted and self.group.remembers:
                 told.arrays[told.packing.places.status] = np.full(1, status.CONVERGED, np.int32)
             if (resumed := self._resumed(told)) is not None:
                 step = step if resumed.packing is told.packing else self._step(resumed)
@@ -145,14 +173,18 @@ class SteppedTile(Tile):
                 self._objective = functools.partial(self._program(*call), *call[2:4])
             return self._objective(points, asked.arrays[places.repeats], random)
         points, repeats = np.asarray(points)[0], asked.read(places.repeats)
-        observe = functools.partial(
-            self._observe, self._plain_objective, random=random and _only(random)
-        )
         told = np.zeros((3 + self._plain_objective.columns, len(points)), points.dtype)
+        if self._filler is not None and self._filler.is_active:
+            wanted, (points, repeats) = repeats, self._filler.filled(points, repeats, self._room)
+            told[-1, 1] = repeats.sum() - wanted.sum()
+            asked.arrays[places.asked], asked.arrays[places.repeats] = points[None], repeats[None]
+        observe = functools.partial(self._observe, self._plain_objective, random and _only(random))
         if self._known is None:
             told[:-1] = observe(points, repeats)
         else:
-            told[:-1], told[-1, 0] = self._known.observe(observe, points, repeats, self._room)
+            told[:-1], spared, checks = self._known.observe(observe, points, repeats, self._room)
+            # A named strategy is charged all the same, or its run would depend on the checkpoint.
+            told[-1, 0] = spared * self.group.remembers - checks
             self._room -= repeats.sum() - int(told[-1, 0])
         return told
 
@@ -162,13 +194,20 @@ class SteppedTile(Tile):
         repeats, random = self.group.final_repeats, _only(self._trials.state.random)
         points = np.broadcast_to(x, (len(repeats), x.shape[1]))
         objective = self._plain_objective.independent()
-        observed = self._observe(objective, points, repeats, random.advance())
+        observed = self._observe(objective, random.advance(), points, repeats)
         return jax.tree.map(lambda a: a[None], Observed.unstacked(observed))
 
-    def _observe(self, objective: Objective, points: Any, repeats: Any, random: Any) -> np.ndarray:
-        """`Observed.stacked`, since a plain function may return a flag only at times."""
+    def _observe(self, objective: Objective, random: Any, points: Any, repeats: Any) -> np.ndarray:
+        """Evaluate a plain objective. The result is `Observed.stacked`."""
+        entries, began = self._entries, time.monotonic()
+        is_filled = self._filler is not None and self._filler.is_active
+        if entries is not None and not (is_filled or entries.is_wanted(self._pace)):
+            entries = None
         layout, calls = self.group.problem.space.layout, self.group.settings.calls
-        observed, failure = plain.observe(objective, calls, layout, points, repeats, random)
+        observed, failure = plain.observe(
+            objective, calls, layout, points, repeats, random, entries
+        )
+        self._pace = (time.monotonic() - began) / np.sum(repeats)
         self._flagged |= observed.feasible is not None
         self._failure = self._failure or failure
         return observed.stacked()

@@ -54,9 +54,15 @@ class Tile:
     """
 
     def __init__(
-        self, group: Group, lanes: Lanes, device: Any = None, resumption: Resumption | None = None
+        self,
+        group: Group,
+        lanes: Lanes,
+        device: Any = None,
+        resumption: Resumption | None = None,
+        collector: Any = None,
     ) -> None:
-        self.group, self.lanes, self.device = group, lanes, device
+        """Only a tile that is merely compiled needs no `collector`."""
+        self.group, self.lanes, self.device, self._collector = group, lanes, device, collector
         self.width = len(lanes.jobs) if group.config.vmapped else tiling.slots(group)
         self.unsaved, self.saved_at, self.made = False, time.monotonic(), 0
         self._resumption, self._ended = resumption, 0
@@ -116,13 +122,16 @@ class Tile:
             self._place_parameters()
             trials = self._start(np.arange(len(self._occupied)))
             if not group.settings.jit and not group.config.noisy:
-                layout, sign = group.problem.space.layout, group.problem.objective.sign
-                self._known = KnownValues(
-                    layout, sign, group.remembers, group.config.objective.columns
-                )
+                layout, objective = group.problem.space.layout, group.config.objective
+                is_slow = self._collector.durable or group.settings.calls.workers.is_in_use
+                spares = group.remembers or (is_slow and group.may_remember)
+                self._known = KnownValues(layout, objective.sign, spares, objective.columns)
             if self._resumption is not None:
                 trials, history, self._flagged, self._failure, known = self._resumption(trials)
                 self._history.restore(history)
+                if not group.settings.jit and np.asarray(trials.status)[0] != status.RUNNING:
+                    args = self._slots(np.arange(1)), self._parameters.strategy, group.limits
+                    trials = self._call(programs.revive, (group.config.block,), *args, trials)
                 if known and self._known is not None:
                     self._known.restore(known)
             if self._resumption is not None or group.problem.items:  # an item may not start at all

@@ -22,13 +22,18 @@ class VmappedTile(Tile):
     """
 
     def __init__(
-        self, group: Group, lanes: Lanes, device: Any = None, resumption: Resumption | None = None
+        self,
+        group: Group,
+        lanes: Lanes,
+        device: Any = None,
+        resumption: Resumption | None = None,
+        collector: Any = None,
     ) -> None:
         count = len(lanes.jobs)
         rounds = 1 if resumption else -(-count // tiling.most_lanes(group))
         width = -(-count // rounds)
         self._waiting = lanes.at(slice(width, None))
-        super().__init__(group, lanes.at(np.arange(width)), device, resumption)
+        super().__init__(group, lanes.at(np.arange(width)), device, resumption, collector)
 
     def _fewest(self) -> int:
         if len(self._waiting.jobs):

@@ -1,7 +1,7 @@
 """The values that a plain objective has returned in one trial, if it is not declared stochastic.
 
 They serve two ends. A point that comes again shows whether the objective is noisy after all. And
-once it has shown that it is not, the default strategy is spared the calls at points that it knows.
+once it has shown that it is not, it can be spared the calls at points that are known.
 """
 
 import hashlib
@@ -47,14 +47,14 @@ class KnownValues:
 
     def observe(
         self, observe: Observe, points: np.ndarray, repeats: np.ndarray, room: float
-    ) -> tuple[np.ndarray, int]:
-        """A generation's observations, and by how many the calls fall short of `repeats`.
+    ) -> tuple[np.ndarray, int, int]:
+        """A generation's observations, how many calls were spared, and how many were added.
 
-        That is -1 if the best point was tried again, which needs `room` in the budget.
+        One is added if the best point is tried again, which needs `room` in the budget.
         """
         if self.noise or (self._is_repeatable and not self._spares_calls):
             self._table.clear()
-            return observe(points, repeats), 0
+            return observe(points, repeats), 0, 0
         if len(self._table) > _MOST_POINTS:
             self._table, self._next_look = {}, 0
         is_checked = not self._is_repeatable and room > repeats.sum() and self._stalls(len(points))
@@ -74,7 +74,7 @@ class KnownValues:
         for row in spared:
             observed[:, row] = self._table[keys[row]]
             observed[2:3, row] = 0  # or a call that `keep_feasible` spares would be spared twice
-        return observed, len(spared) - is_checked
+        return observed, len(spared), int(is_checked)
 
     def arrays(self) -> dict[str, Any]:
         """All of it, to be stored."""

@@ -1,45 +1,34 @@
 """Objectives in plain Python: called on NumPy arrays, a point or a batch at a time."""
 
-import functools
 import warnings
-from collections.abc import Callable, Sequence
-from concurrent.futures import Executor
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from evojax_robust.core.basics import devices, ordered, precision
+from evojax_robust.core.basics import precision
 from evojax_robust.core.numerics.random import Random, as_key
 from evojax_robust.core.spaces.layout import Layout
-from evojax_robust.engine.objective import returns
-from evojax_robust.engine.objective.constraints import Plain
+from evojax_robust.engine.evaluations.generation import Entries
+from evojax_robust.engine.evaluations.table import Outcome
+from evojax_robust.engine.evaluations.workers import Workers
+from evojax_robust.engine.objective.calls import Call, Evaluation
 from evojax_robust.engine.objective.objective import Objective
 from evojax_robust.engine.objective.observed import Observed, means
-
-
-class Returned(NamedTuple):
-    """What one evaluation has given."""
-
-    value: float
-    flag: bool | None
-    error: str  # if one was raised, and counts as NaN
-    constraints: np.ndarray | None = None  # a row of their table
-
-
-class Evaluation(NamedTuple):
-    """All that is called at a point. It can go to another process."""
-
-    fn: Callable[..., Any]
-    returned: int  # how many values `fn` returns for the constraints
-    constraints: Plain | None
 
 
 class Calls(NamedTuple):
     """How a plain objective is called."""
 
-    executor: Executor | None
+    workers: Workers
     forgive: bool  # whether an error counts as NaN
+
+    def evaluation(self, objective: Objective) -> Evaluation:
+        """All that is called at a point, in the precision that is now set."""
+        problem, constraints = objective.problem, objective.constraints
+        plain = None if constraints is None else constraints.plain
+        return Evaluation(problem.fn, problem._returned, plain, self.forgive, precision.is_x64())
 
 
 def observe(
@@ -49,52 +38,57 @@ def observe(
     points: Any,
     repeats: Any,
     random: Random | None,
+    entries: Entries | None = None,
 ) -> tuple[Observed, str]:
-    """As `Objective.observe`, with no call for padding; and the first error that counted as NaN."""
+    """As `Objective.observe`, with no call for padding; and the first error that counted as NaN.
+
+    Each evaluation goes into the `entries`. One that they hold from an earlier run is not made.
+    """
     layout = jax.device_get(layout) if layout.arrays else layout
     points, repeats = np.asarray(points), np.asarray(repeats)
     problem, wanted = objective.problem, np.arange(repeats.max())[:, None] < repeats
     repeat, row = np.nonzero(wanted)
-    groups: Sequence[Any] = range(len(row))
-    if problem.vectorized:
-        size = objective.spread.batch_size or len(row)
-        groups = np.array_split(np.arange(len(row)), -(-len(row) // size))
-    arguments = [[layout.unflatten(points[row[group]].copy()) for group in groups]]
+    noted = [] if entries is None else entries.rows(layout.numbers(points[row]))
+    outcomes: list[Any] = [one.outcome for one in noted] or [None] * len(row)
+    due = np.flatnonzero([outcome is None for outcome in outcomes])
+    groups: Sequence[Any] = due.tolist()
+    if problem.vectorized and len(due):
+        groups = np.array_split(due, -(-len(due) // (objective.spread.batch_size or len(due))))
     if problem.stochastic:
         assert random is not None
         keys = np.stack([objective.keys(random, r, len(points)) for r in range(len(wanted))])
-        arguments.append([as_key(keys[repeat[group], row[group]]) for group in groups])
-    sizes = [np.size(group) if problem.vectorized else None for group in groups]
-    work = list(zip(sizes, *arguments, strict=True))
-    constraints = None if objective.constraints is None else objective.constraints.plain
-    evaluation = Evaluation(problem.fn, problem._returned, constraints)
-    values, flags, errors, table = zip(*_results(evaluation, calls, work), strict=True)
+    evaluation, places = calls.evaluation(objective), {}
+    journal = None if entries is None else entries.table.journal
+    for group in groups:
+        own = group.tolist() if problem.vectorized else [group]
+        arguments = [layout.unflatten(points[row[group]].copy())]
+        if problem.stochastic:
+            arguments.append(as_key(keys[repeat[group], row[group]]))
+        size, ids = len(own) if problem.vectorized else None, [noted[i].id for i in own if journal]
+        places[Call(evaluation, tuple(arguments), size, ids, journal)] = own
+    for call, results in calls.workers.map(list(places)):
+        for i, outcome in zip(places[call], results, strict=True):
+            outcomes[i] = outcome
+            if entries is not None:
+                entries.table.end(noted[i], outcome)
+    exact = _averaged(objective, outcomes, row, repeats)
+    return _rounded(exact, layout.dtype, row), next((o.error for o in outcomes if o.error), "")
 
+
+def _averaged(
+    objective: Objective, outcomes: list[Outcome], row: np.ndarray, repeats: np.ndarray
+) -> Observed:
+    values, flags, table, *_ = zip(*outcomes, strict=True)
     signed, hits = objective.sign * np.array(values), None
     if set(flags) != {None}:
         counts = np.array([flag is not False for flag in flags])
-        signed, hits = np.where(counts, signed, 0), np.bincount(row, counts, len(points))
-    exact = means(np, np.bincount(row, signed, len(points)), hits, repeats)
-    if constraints is not None:
-        sums = np.zeros((len(points), constraints.limits.columns))
-        np.add.at(sums, row, np.array(table))
-        exact = exact._replace(constraints=sums / np.maximum(repeats, 1)[:, None])
-    return _rounded(exact, layout.dtype, row), next(filter(None, errors), "")
-
-
-def _results(fn: Evaluation, calls: Calls, work: list[tuple[Any, ...]]) -> list[Returned]:
-    if calls.executor is None:
-        with devices.inside_users_mesh():
-            return [one for each in work for one in _call(fn, calls.forgive, each)]
-    # One iterable, so that the `map` of a `multiprocessing` pool serves too.
-    call = functools.partial(_call_elsewhere, fn, precision.is_x64(), calls.forgive)
-    results = list(calls.executor.map(call, work))
-    if len(results) != len(work) or not all(isinstance(result, list) for result in results):
-        raise TypeError(
-            "executor.map must give the result of each call, as that of concurrent.futures does. "
-            "For Dask, pass client.get_executor()."
-        )
-    return [one for result in results for one in result]
+        signed, hits = np.where(counts, signed, 0), np.bincount(row, counts, len(repeats))
+    exact = means(np, np.bincount(row, signed, len(repeats)), hits, repeats)
+    if objective.constraints is None:
+        return exact
+    sums = np.zeros((len(repeats), objective.columns))
+    np.add.at(sums, row, np.array(table))
+    return exact._replace(constraints=sums / np.maximum(repeats, 1)[:, None])
 
 
 def _rounded(exact: Observed, dtype: np.dtype, observed_rows: np.ndarray) -> Observed:
@@ -111,49 +105,3 @@ def _rounded(exact: Observed, dtype: np.dtype, observed_rows: np.ndarray) -> Obs
             stacklevel=2,
         )
     return rounded
-
-
-def _call_elsewhere(fn: Evaluation, x64: bool, *args: Any) -> list[Returned]:
-    with jax.enable_x64(x64):  # a worker does not inherit the caller's precision
-        return _call(fn, *args)
-
-
-def _call(evaluation: Evaluation, forgive: bool, work: tuple[Any, ...]) -> list[Returned]:
-    """One call, for a batch of some size or for one point."""
-    (fn, returned, constraints), (size, *arguments) = evaluation, work
-    count, inside = size or 1, np.ones(size or 1, bool)
-    try:
-        if constraints is not None:
-            x = arguments[0]
-            points = [x] if size is None else [_rows(x, row) for row in range(size)]
-            computed = np.array([constraints(point) for point in points])
-            if constraints.limits.keeps_feasible:
-                inside = ~constraints.limits.is_outside(computed)
-        made = int(inside.sum())
-        result = made and fn(*(arguments if made == count else _rows(arguments, inside)))
-    except Exception as error:
-        if forgive:
-            row = constraints and np.r_[0, np.full(constraints.limits.columns - 1, np.nan)]
-            return [Returned(np.nan, None, f"{error!r:.200}", row)] * count
-        if isinstance(error, StopIteration):  # `map` would take it for the end of the calls
-            raise RuntimeError(
-                "The objective raised StopIteration: an iterator that it reads has run out."
-            ) from error
-        raise
-    each = [result] * made if size is None or not made else returns.by_row(result, made, returned)
-    read = (returns.read(result, np, returned) for result in each)
-    unknown = np.inf, None, np.full(returned, np.nan)
-    found = [next(read) if is_inside else unknown for is_inside in inside]
-    table: Any = [None] * count
-    if constraints is not None:
-        own = np.array([one[2] if returned else () for one in found])
-        with np.errstate(invalid="ignore"):
-            table = constraints.limits.table(computed, own)
-    return [
-        Returned(float(value), None if flag is None else bool(flag), "", row)
-        for (value, flag, *_), row in zip(found, table, strict=True)
-    ]
-
-
-def _rows(batch: Any, index: Any) -> Any:
-    return ordered.tree_map(lambda a: a[index] if hasattr(a, "shape") else a, batch)

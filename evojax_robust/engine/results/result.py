@@ -1,7 +1,7 @@
 """What `minimize` returns."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -11,6 +11,9 @@ from evojax_robust.core.basics.pytree import is_traced
 from evojax_robust.core.spaces.layout import PyTree
 from evojax_robust.core.spaces.space import Population
 from evojax_robust.core.strategy.status import NAMES
+
+if TYPE_CHECKING:
+    import pandas
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -57,6 +60,16 @@ class Result:
     history: dict[str, Any] = dataclasses.field(repr=False)
     population: Population = dataclasses.field(repr=False)
     strategy: Any = None
+    _rows: Any = dataclasses.field(default=None, repr=False)
+
+    @property
+    def table(self) -> "pandas.DataFrame | None":
+        """With `jit=False`, every evaluation with its variables, value, time and any error.
+
+        It is None for a compiled objective, and beyond 1000 coordinates unless the run was
+        asynchronous.
+        """
+        return None if self._rows is None else self._rows.frame
 
 
 @jax.tree_util.register_dataclass

@@ -11,7 +11,7 @@ import numpy as np
 
 from evojax_robust.core.spaces.coding import CodedLayout
 from evojax_robust.core.spaces.layout import Layout
-from evojax_robust.core.spaces.variables import Choice
+from evojax_robust.core.spaces.variables import Choice, Real
 
 #: The dimension `coordinate` is labelled only up to this size.
 _MOST_NAMES = 10_000
@@ -22,7 +22,7 @@ Entry = dict[str, Any]
 
 def attribute(layouts: Mapping[str, Layout]) -> dict[str, str]:
     """The attribute for problems with these labels and layouts; empty if none has a space."""
-    spaces = {k: _entries(own) for k, own in layouts.items() if isinstance(own, CodedLayout)}
+    spaces = {k: entries(own) for k, own in layouts.items() if isinstance(own, CodedLayout)}
     return {"variables": json.dumps(spaces)} if spaces else {}
 
 
@@ -31,25 +31,30 @@ def texts(layout: Layout) -> dict[str, str] | None:
     if not isinstance(layout, CodedLayout):
         return None
     described = {}
-    for entry in _entries(layout):
+    for entry in entries(layout):
         detail = entry.get("options", "log" if entry.get("log") else "")
         described[entry["name"]] = f"{entry['kind']} {detail}".strip()
     return described
 
 
 def by_coordinate(attrs: Mapping[str, Any], problem: str) -> Iterator[tuple[str, Entry]]:
-    """The name and the variable of each coordinate of a problem, if it has a search space.
+    """`by_name` for a problem of a dataset, if it has a search space."""
+    return by_name(json.loads(attrs.get("variables", "{}")).get(problem, ()))
+
+
+def by_name(described: Iterable[Entry]) -> Iterator[tuple[str, Entry]]:
+    """The name and the variable of each coordinate.
 
     No two coordinates have one name, and no two options of a choice are written alike.
     """
-    names, entries = [], []
-    for entry in json.loads(attrs.get("variables", "{}")).get(problem, ()):
+    names, found = [], []
+    for entry in described:
         if "options" in entry:
-            entry["options"] = _distinct(entry["options"])
+            entry = entry | {"options": _distinct(entry["options"])}
         for index in np.ndindex(*entry["shape"]):
             names.append(entry["name"] + (str(list(index)) if index else ""))
-            entries.append(entry)
-    return zip(_distinct(names), entries, strict=True)
+            found.append(entry)
+    return zip(_distinct(names), found, strict=True)
 
 
 def _distinct(items: list[Any]) -> list[Any]:
@@ -80,16 +85,18 @@ def own_value(entry: Entry, number: float) -> Any:
     return next((o for o in options if not isinstance(o, str) and float(o) == number), number)
 
 
-def _entries(layout: CodedLayout) -> list[Entry]:
-    entries = []
-    for name, variable in zip(layout.names(), layout.variables, strict=True):
+def entries(layout: Layout) -> list[Entry]:
+    """One for each variable. Without a search space, each leaf that is searched is a `Real`."""
+    reals = (Real(None, None, shape=leaf.shape) for leaf in layout.searched)
+    found = []
+    for name, variable in zip(layout.names(), getattr(layout, "variables", reals), strict=True):
         entry = {"name": name, "kind": type(variable).__name__.lower(), "shape": variable.shape}
         if isinstance(variable, Choice):
             options = [_as_json(option) for option in variable.options]
-            entries.append(entry | {"options": options, "indexed": not variable._is_numeric})
+            found.append(entry | {"options": options, "indexed": not variable._is_numeric})
         else:
-            entries.append(entry | {"log": bool(getattr(variable, "log", False))})
-    return entries
+            found.append(entry | {"log": bool(getattr(variable, "log", False))})
+    return found
 
 
 def _as_json(option: Any) -> Any:

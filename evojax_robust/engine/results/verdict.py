@@ -14,6 +14,9 @@ from evojax_robust.engine.results.trials import TrialResults
 from evojax_robust.engine.spec.groups import Group, Lanes
 from evojax_robust.engine.spec.plan import Plan
 
+#: How the warning about failed evaluations begins.
+FAILURE = "The objective raised errors, which count as NaN: "
+
 _CONFIDENCE = 0.95
 _STATUS_NAMES = np.array(status.NAMES)
 
@@ -58,9 +61,8 @@ def judged(
     x, problem = found.x, plan.problem
     if problem.is_one_of_many and problem.space.lattice is None:
         x = xp.where((code == status.ALL_NAN)[..., None], np.nan, x)
-    return End(
-        x, fun, evaluations, code, feasibility, *_constraints(plan, found, seen, evaluations)
-    )
+    constraints = _constraints(plan, found, seen, evaluations)
+    return End(x, fun, evaluations, code, feasibility, *constraints)
 
 
 def _constraints(
@@ -97,7 +99,7 @@ def results(
         end = end._replace(status=progress.status, evaluations=progress.evaluations)
     cautions = [text for text, applies in found.cautions.items() if applies.any()]
     if seen.failure:
-        cautions.append(f"The objective raised errors, which count as NaN: {seen.failure}")
+        cautions.append(FAILURE + seen.failure)
     if seen.noise:
         cautions.append(seen.noise)
     sign, layout = group.problem.objective.sign, group.problem.space.layout
@@ -143,14 +145,14 @@ def _value_and_feasibility(plan: Plan, best: Any, seen: Observations) -> tuple[A
     if seen.flagged and not plan.problem.objective.stochastic:
         feasibility = xp.stack([xp.where(fun < np.inf, 1.0, 0.0)] * 3, axis=-1)
     elif seen.flagged and fresh is not None and xp is np:
-        feasibility = _with_interval(feasible, plan.reserved)
+        feasibility = with_interval(feasible, plan.reserved)
     elif seen.flagged and fresh is not None:  # JAX has no inverse of the beta function
-        table = _with_interval(np.arange(plan.reserved + 1), plan.reserved)
+        table = with_interval(np.arange(plan.reserved + 1), plan.reserved)
         feasibility = xp.asarray(table)[feasible.astype(int)]
     return fun, feasibility
 
 
-def _with_interval(hits: np.ndarray, made: int) -> np.ndarray:
+def with_interval(hits: np.ndarray, made: int) -> np.ndarray:
     """A probability's estimate, and its exact interval (Clopper and Pearson 1934)."""
     from scipy.special import betaincinv
 

@@ -58,7 +58,9 @@ class Group(Plan):
         flops: An estimate for one generation of one lane.
         whole: In a lean `mode` the strategy, which `parameters` has with every member asleep.
         widest: The most lanes of a tile, which compiling for an accelerator may lower.
-        remembers: Whether a plain objective is spared the points that it has been called at.
+        remembers: Whether a plain objective is spared the points that it has been called at, and
+            the budget is not charged for them.
+        may_remember: Whether it can be spared them, since the strategy does not expect noise.
     """
 
     def __init__(
@@ -94,8 +96,8 @@ class Group(Plan):
         self.config = trial.LoopConfig(
             objective, recorded, job.noisy, job.traits.repeats, None if mode.is_vmapped else 1
         )
-        is_discrete = problem.space.lattice is not None
-        self.remembers = job.traits.remembers and is_discrete and not job.traits.repeats
+        self.may_remember = not (job.traits.repeats or job.traits.for_noise)
+        self.remembers = job.traits.remembers and not job.traits.repeats
         self.state_bytes = _bytes(one)
         self.row_bytes = {name: _bytes(shape) for name, shape in self.row_shapes.items()}
         self.expected_generations = budget.expected_generations(self.first)

@@ -1,8 +1,9 @@
 """One strategy, with one set of hyperparameters, on one problem."""
 
 import dataclasses
+import math
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -19,6 +20,14 @@ from evojax_robust.strategies.local.multistart import MultiStart
 from evojax_robust.strategies.portfolio.auto import Auto
 from evojax_robust.strategies.wrappers.constrained import Constrained
 from evojax_robust.strategies.wrappers.reported import Reported, needs_values
+
+
+class Planned(NamedTuple):
+    """What a strategy is configured for. A checkpoint keeps that if it gets a larger budget."""
+
+    generations: int | None
+    evaluations: int | None
+    width: int = 1  # how many points the executor evaluates at a time
 
 
 class Job:
@@ -39,10 +48,12 @@ class Job:
         problem: TracedProblem,
         budget: Budget,
         is_legacy: bool = False,
+        planned: Planned | None = None,
     ) -> None:
         """`is_legacy` says whether it resumes a store that was begun in format 1 or 2."""
         require_strategy(strategy)
         self.described, self.problem, self.budget = strategy, problem, budget
+        self.planned = planned = planned or Planned(budget.generations, budget.evaluations)
         objective, given, is_auto = problem.objective, problem.given, isinstance(strategy, Auto)
         may_end = is_auto and budget.is_default and budget.target is None and not is_legacy
         is_one_of_many = is_auto and problem.is_one_of_many
@@ -50,8 +61,8 @@ class Job:
         task = Task(
             space=problem.space,
             free=problem.free,
-            generations=budget.generations,
-            evaluations=budget.evaluations,
+            generations=planned.generations,
+            evaluations=planned.evaluations,
             noisy=objective.stochastic,
             costly=objective.traced is None,
             inequality=objective.problem.inequality,
@@ -60,6 +71,10 @@ class Job:
             _is_new=not is_legacy,
             _is_one_of_many=is_one_of_many and has_one_start,
             _may_end=may_end,
+            _width=planned.width,
+            _growth=(budget.evaluations or math.inf) / first
+            if (first := planned.evaluations)
+            else 1,
         )
         if _is_reported(strategy, problem, is_legacy) and problem.constraints is not None:
             objective = objective.with_constraints(problem.constraints)
@@ -81,14 +96,14 @@ class Job:
         self.noisy = objective.stochastic or self.traits.adds_noise
         self.hyperparameters, structure = jax.tree.flatten(self.strategy)
         shapes = tuple(() if isinstance(v, float) else np.shape(v) for v in self.hyperparameters)
-        self.kind: Hashable = (
-            structure,
-            shapes,
-            problem.kind,
-            budget,
-            has_own_sines,
-            objective.constraints,
-        )
+        evaluation = has_own_sines, objective.constraints
+        self.kind: Hashable = structure, shapes, problem.kind, budget, evaluation
+
+    @property
+    def tolerance(self) -> float:
+        """How far from its limit an equality may be."""
+        own = self.fitted if isinstance(self.fitted, Constrained) else Constrained
+        return float(np.asarray(own.tolerance))
 
 
 def _is_reported(strategy: Strategy[Any], problem: TracedProblem, is_legacy: bool) -> bool:

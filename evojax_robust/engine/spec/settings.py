@@ -5,11 +5,11 @@ from collections.abc import Iterable
 from concurrent.futures import Executor
 from typing import Any, Self
 
-import numpy as np
 from jax.typing import DTypeLike
 
 from evojax_robust.core.basics import checks, each
 from evojax_robust.engine.device import records
+from evojax_robust.engine.evaluations.workers import Workers
 from evojax_robust.engine.objective.plain import Calls
 from evojax_robust.engine.objective.spreading import Spread
 from evojax_robust.engine.spec import seeds
@@ -42,6 +42,7 @@ class Settings:
     args: Any
     seconds: float | None
     has_record: bool  # whether the user has asked for any
+    is_asynchronous: bool
     items: int | None = None  # None without `Each`
 
     @property
@@ -79,22 +80,19 @@ class Settings:
         keep_survivors: bool = False,
         args: Any = (),
         seconds: float | None = None,
+        timeout: float | None = None,
+        asynchronous: bool | int = False,
     ) -> Self:
         """Validate the user's arguments."""
         checks.flag("maximize", maximize)
         checks.flag("jit", jit)
-        if executor is not None and not hasattr(executor, "map"):
-            raise TypeError(f"executor must be a concurrent.futures.Executor, got {executor!r}.")
-        if executor is not None and jit:
-            raise ValueError("executor runs plain Python objectives: pass jit=False with it.")
+        workers = Workers.checked(executor, timeout, asynchronous, jit)
         checks.choice("on_error", on_error, ("raise", "nan"))
         if on_error == "nan" and jit:
             raise ValueError("on_error is for plain Python objectives: pass jit=False with it.")
         memory = None if memory is None else checks.count("memory (in bytes)", memory, 10**6)
         if seconds is not None:
-            if np.ndim(seconds) or isinstance(seconds, bool):
-                raise TypeError(f"seconds must be one number, such as 60; got {seconds!r}.")
-            checks.positive("seconds", seconds)
+            checks.seconds("seconds", seconds)
         args = each.checked("args", args, keeps_lists=not jit)
         for table in each.found_in(args) if jit else ():
             table.require_numbers()
@@ -109,10 +107,11 @@ class Settings:
             maximize=maximize,
             dtype=dtype,
             jit=jit,
-            calls=Calls(executor, forgive=on_error == "nan"),
+            calls=Calls(workers, forgive=on_error == "nan"),
             memory=memory,
             keep_survivors=keep_survivors,
             args=args,
             seconds=seconds,
             has_record=record is not None,
+            is_asynchronous=bool(asynchronous),
         )

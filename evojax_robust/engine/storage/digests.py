@@ -21,7 +21,7 @@ def of_table(table: each.Table) -> str:
     digests = [hashlib.sha256() for _ in table.columns]
     for items in each.batches([table]):
         for digest, rows in zip(digests, jax.tree.leaves(table.rows(items)), strict=True):
-            for part in _contents(rows, _DEPTH) if rows.dtype == object else [_bytes(rows)]:
+            for part in contents(rows) if rows.dtype == object else [_bytes(rows)]:
                 digest.update(part)
     shapes = repr([tuple(column.shape) for column in table.columns]).encode()
     whole = hashlib.sha256(shapes + b"".join(digest.digest() for digest in digests))
@@ -36,7 +36,7 @@ def _bytes(array: Any) -> bytes:
     return array.tobytes()
 
 
-def _contents(value: Any, depth: int) -> Iterator[bytes]:
+def contents(value: Any, depth: int = _DEPTH) -> Iterator[bytes]:
     """What an object holds, in terms that are the same in any process. A pickle's are not."""
     if value is None or isinstance(value, numbers.Number | str | bytes | os.PathLike):
         yield f"{value!s},".encode()
@@ -49,12 +49,12 @@ def _contents(value: Any, depth: int) -> Iterator[bytes]:
             return
         parts = array.ravel()
     elif isinstance(value, Set):
-        parts = sorted(b"".join(_contents(part, depth)) for part in value)
+        parts = sorted(b"".join(contents(part, depth)) for part in value)
     elif isinstance(value, Mapping | list | tuple):
         parts = value.items() if isinstance(value, Mapping) else value
     elif not callable(value):  # of its attributes, the private ones are often caches
         parts = [v for name, v in getattr(value, "__dict__", {}).items() if name[:1] != "_"]
     yield getattr(value, "__qualname__", "").encode() + b"("
     for part in parts if depth else ():
-        yield from _contents(part, depth - 1)
+        yield from contents(part, depth - 1)
     yield b")"

@@ -13,10 +13,9 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from evojax_robust.engine.errors import DamagedError, NoRoomError
+from evojax_robust.engine.errors import DamagedError, needing_room
 
 PARTIAL = ".partial"
-_NO_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 
 #: What a file system answers that does not sync folders.
 _CANNOT_SYNC = errno.EINVAL, errno.EBADF, errno.ENOSYS, errno.ENOTSUP, errno.EROFS
@@ -27,7 +26,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     """A new file, which takes the place of `path` once it is safely on the disk."""
     partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}{PARTIAL}")
     try:
-        with _needing_room(path):
+        with needing_room(path):
             with partial.open("w+b") as file:
                 yield file
                 file.flush()
@@ -45,27 +44,13 @@ def sync_folder(folder: Path) -> None:
     except PermissionError:  # Windows opens no folder, and Unix none that may not be listed
         return
     try:
-        with _needing_room(folder):
+        with needing_room(folder):
             os.fsync(descriptor)
     except OSError as error:
         if error.errno not in _CANNOT_SYNC:
             raise
     finally:
         os.close(descriptor)
-
-
-@contextlib.contextmanager
-def _needing_room(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        if error.errno not in _NO_ROOM:
-            raise
-        raise NoRoomError(
-            error.errno,
-            f"There is no room to write {path} ({error.strerror}). What was saved before is "
-            "intact: free some space and run again to go on",
-        ) from error
 
 
 class Guarded(io.RawIOBase):

@@ -13,18 +13,27 @@ import jax
 from evojax_robust.core.basics import devices
 from evojax_robust.core.strategy import parts
 from evojax_robust.core.tracing.tracer import Recognised
+from evojax_robust.engine.evaluations.generation import MOST_COORDINATES
 from evojax_robust.engine.spec.jobs import Job
 from evojax_robust.engine.spec.settings import Settings
-from evojax_robust.engine.storage import configuration, fingerprints, manifest, probes, reevaluation
+from evojax_robust.engine.storage import (
+    appearance,
+    configuration,
+    fingerprints,
+    manifest,
+    probes,
+    reevaluation,
+)
 
 
 class Identity:
     """That of labelled jobs: their configuration, and what their functions compute."""
 
     def __init__(
-        self, jobs: Mapping[str, Job], settings: Settings, axes: Mapping[str, Any]
+        self, jobs: Mapping[str, Job], settings: Settings, frame: Mapping[str, Any] | None
     ) -> None:
-        self._jobs, self._settings, self._axes = jobs, settings, axes
+        """`frame` is the layout of a sweep's dataset."""
+        self._jobs, self._settings, self._axes = jobs, settings, frame["axes"] if frame else {}
         # The numbered jobs of each problem, by the label of the first.
         self._problems: dict[str, dict[int, Job]] = {}
         first: dict[int, str] = {}
@@ -39,7 +48,7 @@ class Identity:
         by_job = {
             label: {
                 name: places.setdefault((id(job.problem), function), len(places))
-                for name, function in _functions(job).items()
+                for name, function in self._functions(job).items()
             }
             for label, job in self._jobs.items()
         }
@@ -49,8 +58,27 @@ class Identity:
             "functions": functions,
         }
 
-    def methods(self) -> dict[str, Any] | None:
-        """The manifest's entry for the methods of users' strategies; None if there are none."""
+    def renewed(self, stored: dict[str, Any]) -> dict[str, Any]:
+        """The entries that each run writes anew. An appearance does not take on the logs since."""
+        before = stored.get("appearances", {})
+        appearances = {
+            label: before[label] if appearance.is_same(before.get(label), now) else now
+            for label, now in self._appearances.items()
+        }
+        return {"methods": self._traced_methods(), "appearances": appearances}
+
+    @functools.cached_property
+    def _appearances(self) -> dict[str, list[str]]:
+        """That of each plain objective and its constraints, before this run has called them."""
+        objectives = {label: self._jobs[label].objective for label in self._problems}
+        return {
+            label: appearance.of((o.problem.fn, o.constraints and o.constraints.plain.functions))
+            for label, o in objectives.items()
+            if o.traced is None
+        }
+
+    def _traced_methods(self) -> dict[str, Any] | None:
+        """Those of users' strategies; None if there are none."""
         labels = {job.strategy._methods: label for label, job in self._jobs.items()}
         runs = {
             label: [fingerprints.of_method(program) for _, program in methods.programs]
@@ -93,7 +121,7 @@ class Identity:
             return fingerprints.difference(kept[place], function, same_versions)
 
         for label, job in self._jobs.items():
-            functions = _functions(job)
+            functions = self._functions(job)
             # Format 2 kept the methods of users' strategies among the functions.
             names = {name for name in runs[label] if not name.endswith(".methods")}
             for name in sorted(names ^ functions.keys()):
@@ -105,14 +133,18 @@ class Identity:
             objective = self._jobs[label].problem.objective
             traced = objective.traced
             if traced is None:
-                yield from self._plain(folder, label)
+                yield from self._plain(stored, folder, label)
             elif not (
                 objective.stochastic
                 or fingerprints.is_identical(kept[runs[label]["objective"]], traced)
             ):
                 yield from self._reevaluated(folder, label)
 
-    def _plain(self, folder: Path, label: str) -> Iterator[str]:
+    def _plain(self, stored: Any, folder: Path, label: str) -> Iterator[str]:
+        before = stored.get("appearances", {}).get(label)
+        is_by_hand = self._jobs[label].objective.problem.fn is reevaluation.by_hand
+        if is_by_hand or appearance.is_same(before, self._appearances[label]):
+            return
         try:
             yield from self._reevaluated(folder, label)
         except reevaluation.UnrepeatableError:
@@ -130,15 +162,15 @@ class Identity:
         if found := reevaluation.difference(folder, self._problems[label], self._settings.calls):
             yield _sentence("objective", label, found)
 
-
-def _functions(job: Job) -> dict[str, Recognised]:
-    own = {
-        f"strategy.{name}": found[-1]
-        if isinstance(found, tuple)
-        else found  # an optimiser's update
-        for name, found in parts.functions(job.strategy).items()
-    }
-    return job.objective.functions() | own
+    def _functions(self, job: Job) -> dict[str, Recognised]:
+        """Those that have fingerprints. An optimiser is known by its update."""
+        found = job.objective.functions()
+        has_table = self._settings.keep_survivors and job.problem.space.size <= MOST_COORDINATES
+        if has_table and not self._settings.jit and job.objective.constraints is not None:
+            for name in job.objective.constraints.names:  # they may be slow, and are in the table
+                del found[name]
+        own = parts.functions(job.strategy).items()
+        return found | {f"strategy.{k}": f[-1] if isinstance(f, tuple) else f for k, f in own}
 
 
 @functools.cache

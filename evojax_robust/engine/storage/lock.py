@@ -19,11 +19,14 @@ if TYPE_CHECKING:
 _UNSUPPORTED = errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP
 
 
-def claim(folder: Path) -> "BaseFileLock | None":
-    """Lock `folder` until the result is released; or warn, if its file system cannot."""
+def claim(folder: Path, patience: float = 0) -> "BaseFileLock | None":
+    """Lock `folder` until the result is released; or warn, if its file system cannot.
+
+    It waits so many seconds of `patience` for another writer.
+    """
     from filelock import FileLock
 
-    lock = FileLock(folder / manifest.LOCK, timeout=0, thread_local=False, fallback_to_soft=False)
+    lock = FileLock(folder / manifest.LOCK, patience, thread_local=False, fallback_to_soft=False)
     try:
         lock.acquire()
     except TimeoutError:

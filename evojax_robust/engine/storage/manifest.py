@@ -2,6 +2,7 @@
 
 import importlib.metadata
 import json
+import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,6 +17,8 @@ from evojax_robust.engine.storage import files
 
 FORMAT_VERSION = 3
 MANIFEST, LOCK, RESULTS, PIECES, RUNNING = "store.json", ".lock", "results.nc", "pieces", "running"
+ENDED, EVALUATIONS = "ended", "evaluations"
+_KINDS = RUNNING, PIECES, ENDED, EVALUATIONS
 
 
 def versions() -> dict[str, str]:
@@ -109,16 +112,49 @@ def pieces(folder: Path) -> Iterator[TrialResults]:
     return (TrialResults.from_arrays(arrays) for _, arrays in contents(folder / PIECES))
 
 
+def journal(folder: Path, job: int, lane: int) -> Path:
+    """The file of a lane's evaluations, which is made if there is none."""
+    path = folder / EVALUATIONS / f"{job}-{lane}.jsonl"
+    if not path.exists():
+        path.parent.mkdir(exist_ok=True)
+        path.touch()
+        files.sync_folder(path.parent)
+    return path
+
+
+def journals(folder: Path) -> dict[tuple[int, int], Path]:
+    """Those that there are, by job and lane."""
+    named = (
+        (re.fullmatch(r"(\d+)-(\d+)", p.stem), p) for p in folder.glob(f"{EVALUATIONS}/*.jsonl")
+    )
+    return dict(sorted(((int(m[1]), int(m[2])), path) for m, path in named if m))
+
+
+def can_go_on(folder: Path) -> bool:
+    """Whether the last state of each lane that has ended was kept."""
+    lanes = (
+        lane for piece in pieces(folder) for lane in zip(piece.jobs, piece.trials, strict=True)
+    )
+    return all((folder / ENDED / f"{job}-{lane}.npz").exists() for job, lane in lanes)
+
+
+def clear_pieces(folder: Path) -> None:
+    """Remove the results of the lanes that have ended."""
+    for path in folder.glob(f"{PIECES}/*.npz"):
+        path.unlink()
+    files.sync_folder(folder / PIECES)
+
+
 def clear(folder: Path) -> None:
     """Remove a store's own files, the manifest last, and nothing else."""
     for path in (
-        *folder.glob(f"{RUNNING}/*.npz"),
-        *folder.glob(f"{PIECES}/*.npz"),
+        *(path for kind in _KINDS for path in folder.glob(f"{kind}/*.npz")),
+        *journals(folder).values(),
         folder / RESULTS,
     ):
         path.unlink(missing_ok=True)
     # Or a power cut could bring old trials back under the next run's manifest.
-    for changed in filter(Path.is_dir, (folder / RUNNING, folder / PIECES, folder)):
+    for changed in filter(Path.is_dir, (*(folder / kind for kind in _KINDS), folder)):
         files.sync_folder(changed)
     for path in _copies(folder):
         path.unlink(missing_ok=True)

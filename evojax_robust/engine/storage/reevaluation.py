@@ -4,6 +4,8 @@ That tries it where the search has led, which is where a small change matters mo
 """
 
 import contextlib
+import itertools
+import math
 import types
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -12,8 +14,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from evojax_robust.core.spaces.coding import CodedLayout
 from evojax_robust.core.tracing import agreement
 from evojax_robust.engine import errors
+from evojax_robust.engine.evaluations.table import Table
 from evojax_robust.engine.objective import plain
 from evojax_robust.engine.spec.jobs import Job
 from evojax_robust.engine.spec.problems import TracedProblem
@@ -35,20 +39,45 @@ class Stored(NamedTuple):
     value: float
     scale: float  # the size of the trial's first values
     item: int  # 0 without `Each`
+    constraints: np.ndarray | None = None  # the row of their table, if it is known
+
+
+def by_hand(*_: Any) -> None:
+    """Stands for the objective of a `Search`, which only its user can evaluate."""
 
 
 def difference(folder: Path, jobs: Mapping[int, Job], calls: plain.Calls) -> str | None:
     """How the objective of these numbered jobs differs from a stored value, if it does."""
-    problem = next(iter(jobs.values())).problem
-    is_plain = problem.objective.traced is None
-    for stored in () if problem.objective.stochastic else _stored(folder, jobs):
-        now = _plain(problem, calls, stored) if is_plain else _traced(problem, stored)
-        if now is None:
-            return None
-        return f"value at a stored point was {stored.value:.15g}, and is now {now:.15g}"
-    if is_plain and any(folder.glob("*/*.npz")):
+    job = next(iter(jobs.values()))
+    problem, is_plain = job.problem, job.objective.traced is None
+    points = itertools.chain(_in_tables(folder, jobs), _stored(folder, jobs))
+    for stored in () if problem.objective.stochastic else points:
+        return _plain(job, calls, stored) if is_plain else _traced(problem, stored)
+    is_noisy = problem.objective.stochastic and manifest.journals(folder)
+    if is_plain and (is_noisy or any(folder.glob("*/*.npz"))):
         raise UnrepeatableError
     return None
+
+
+def _in_tables(folder: Path, jobs: Mapping[int, Job]) -> Iterator[Stored]:
+    """From each journal of the jobs, the best point."""
+    for (number, lane), path in manifest.journals(folder).items():
+        if (job := jobs.get(number)) is None:
+            continue
+        ended: list[Any] = Table(path).ended
+        rows = [r for r in ended if r.outcome.status == "finished" and r.outcome.flag is not False]
+        if rows := [row for row in rows if math.isfinite(row.outcome.value)]:
+            best = min(rows, key=lambda row: job.objective.sign * row.outcome.value)
+            x, (value, _, table, *_) = (
+                best.numbers.astype(job.problem.space.layout.dtype),
+                best.outcome,
+            )
+            numbers = best.numbers if isinstance(job.problem.space.layout, CodedLayout) else x
+            yield Stored(x, numbers, value, abs(rows[0].outcome.value), _item(job, lane), table)
+
+
+def _item(job: Job, lane: int) -> int:
+    return int(lane) % (job.problem.items.count if job.problem.items else 1)
 
 
 def _stored(folder: Path, jobs: Mapping[int, Job]) -> Iterator[Stored]:
@@ -74,12 +103,10 @@ def _stored(folder: Path, jobs: Mapping[int, Job]) -> Iterator[Stored]:
                     first = np.nan_to_num(arrays["history/best"][:, :1], posinf=0, neginf=0)
                     scale = float(np.abs(first).max(initial=0))
                     lane = arrays["trials"][row * len(arrays["trials"]) // len(cost)]
-                    item = int(lane) % (job.problem.items.count if job.problem.items else 1)
-                    yield Stored(x, numbers, sign * float(cost[row]), scale, item)
+                    yield Stored(x, numbers, sign * float(cost[row]), scale, _item(job, lane))
 
 
-def _traced(problem: TracedProblem, stored: Stored) -> float | None:
-    """The value at the stored point, if it is not the stored value."""
+def _traced(problem: TracedProblem, stored: Stored) -> str | None:
     traced = problem.objective.traced
     assert traced is not None
     layout, _, *rest = traced.examples[0]
@@ -89,26 +116,44 @@ def _traced(problem: TracedProblem, stored: Stored) -> float | None:
     example = layout, stored.x, *rest
     if agreement.agrees(traced, example, np.array([stored.value]), slice(1)):
         return None
-    return agreement.flat(traced.at(example))[0]
+    return _changed("value", stored.value, agreement.flat(traced.at(example))[0])
 
 
-def _plain(problem: TracedProblem, calls: plain.Calls, stored: Stored) -> float | None:
-    """The value at the stored point, if it is not the stored value."""
-    layout, value = jax.device_get(problem.space.layout), stored.value
+def _plain(job: Job, calls: plain.Calls, stored: Stored) -> str | None:
+    layout, objective = jax.device_get(job.problem.space.layout), job.problem.objective
     exact: Any = types.SimpleNamespace(arrays=None, dtype=layout.dtype, unflatten=layout.solution)
+    objective = (
+        job.objective
+        if stored.constraints is not None or objective.problem._returned
+        else objective
+    )
+    limits = (
+        stored.constraints is not None and objective.constraints and objective.constraints.limits
+    )
 
-    def evaluate() -> float:
+    def joined(value: float, table: Any) -> np.ndarray:
+        return np.r_[value, limits.values_in(table) if limits else ()]
+
+    def evaluate() -> np.ndarray:
         arguments = exact, stored.numbers[None], np.ones(1, int), None
-        with jax.enable_x64(problem.x64):
-            observed, _ = plain.observe(problem.objective.for_item(stored.item), calls, *arguments)
-        return problem.objective.sign * float(observed.fitness[0])
+        with jax.enable_x64(job.problem.x64):
+            observed, _ = plain.observe(objective.for_item(stored.item), calls, *arguments)
+        return joined(objective.sign * observed.fitness[0], limits and observed.constraints[0])
 
     # Another batch size or machine rounds otherwise, and near a minimum large terms cancel.
-    with np.errstate(over="ignore"):
-        dtype = np.float32 if float(np.float32(value)) == value else layout.dtype
-    now, error = evaluate(), agreement.ROUNDINGS * float(np.finfo(dtype).eps)
-    if abs(now - value) <= max(_PLAIN_ERROR, error) * abs(value) + error * stored.scale:
+    with np.errstate(over="ignore", invalid="ignore"):
+        dtype = np.float32 if float(np.float32(stored.value)) == stored.value else layout.dtype
+        before, now = joined(stored.value, stored.constraints), evaluate()
+        error = agreement.ROUNDINGS * float(np.finfo(dtype).eps)
+        scales = np.r_[stored.scale, np.ones(len(now) - 1)]
+        agrees = np.isclose(now, before, max(_PLAIN_ERROR, error), error * scales, equal_nan=True)
+    if agrees.all():
         return None
     if not np.array_equal(evaluate(), now, equal_nan=True):
         raise UnrepeatableError
-    return now
+    place = int(np.argmin(agrees))
+    return _changed(f"constraint {place - 1}" if place else "value", before[place], now[place])
+
+
+def _changed(subject: str, before: float, now: float) -> str:
+    return f"{subject} at a stored point was {before:.15g}, and is now {now:.15g}"

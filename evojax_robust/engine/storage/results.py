@@ -13,7 +13,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from evojax_robust.engine import errors
+from evojax_robust.engine.evaluations.table import Table
 from evojax_robust.engine.results.dataset import Column, DatasetLayout
+from evojax_robust.engine.results.frame import Rows
 from evojax_robust.engine.results.trials import TrialResults
 from evojax_robust.engine.storage import files, manifest
 from evojax_robust.engine.storage.pinned import PinnedFile
@@ -125,19 +127,25 @@ def _create(netcdf: Any, name: str, column: Column) -> None:
         variable.attrs["_Encoding"] = "utf-8"
 
 
-def load(path: str | os.PathLike[str]) -> "xarray.Dataset":
-    """Load the results of a sweep as an xarray dataset.
+def load(path: str | os.PathLike[str]) -> Any:
+    """Load the results of a sweep as an xarray dataset, or the evaluations in a checkpoint.
 
     Large results are read lazily. If the sweep has not finished, this warns and returns the
     finished trials; the others have the status "running".
 
+    The `checkpoint` of a `Search`, or of `minimize` with `jit=False`, gives a pandas DataFrame like
+    `Result.table`. It can be read while the run goes on.
+
     Args:
-        path: The `store` folder of a sweep, the output folder of a study, or a netCDF file.
+        path: The `store` or `checkpoint` of a run, the output folder of a study, or a netCDF file.
     """
     path = Path(path).expanduser()
     stored = manifest.read(path) if path.is_dir() else None
     if stored is None:
         return _open(path / manifest.RESULTS if path.is_dir() else path)
+    if "table" in stored:
+        tables = {lane: Table(file) for (_, lane), file in manifest.journals(path).items()}
+        return Rows.of(stored["table"], tables).frame
     if stored["frame"] is None:
         raise ValueError(f"{path} is a checkpoint of minimize: call that again to get its result.")
     try:

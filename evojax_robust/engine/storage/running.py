@@ -29,12 +29,17 @@ class RunningFiles:
     """Knows in which file each lane of this process was last saved."""
 
     def __init__(self, folder: Path, groups: Sequence[Group]) -> None:
-        self._folder, self._groups = folder, groups
+        """`folder` is that of the store."""
+        self._folder, self._ended = folder / manifest.RUNNING, folder / manifest.ENDED
+        self._groups = groups
         self._homes: dict[tuple[int, int], Path] = {}
         self._lanes_in = collections.Counter[Path]()
 
     def survey(self, taken: np.ndarray) -> list[Entry]:
         """Find the latest save of each lane that is not `taken` [jobs, trials], and mark it so."""
+        for path in self._ended.glob("[0-9]*-[0-9]*.npz"):  # with a larger budget they go on
+            if not taken[tuple(map(int, path.stem.split("-")))]:
+                path.replace(self._folder / path.name)
         found = []
         latest: dict[tuple[int, int], tuple[int, Path]] = {}
         for path, arrays in manifest.contents(self._folder, repair=True):
@@ -70,16 +75,12 @@ class RunningFiles:
 
     def write(self, tile: Tile) -> tuple[Lanes, Path] | None:
         """Save those lanes of `tile` that have begun, if any have."""
-        slots, (trials, history, flagged, failure, known) = tile.suspended()
-        if not len(slots):
-            return None
-        lanes = tile.lanes.at(slots)
-        arrays = lanes._asdict() | {f"history/{name}": values for name, values in history.items()}
-        arrays |= {"flagged": np.full(len(slots), flagged), "failure": np.full(len(slots), failure)}
-        arrays |= {f"known/{name}": values[None] for name, values in known.items()}
-        path = self._folder / f"{manifest.name(*lanes)}.{secrets.token_hex(4)}.npz"
-        files.write_arrays(path, arrays | states.to_arrays(trials, slots))
-        return lanes, path
+        return _write(tile, self._folder, f".{secrets.token_hex(4)}.npz")
+
+    def write_last(self, tile: Tile) -> None:
+        """Keep the state in which the one lane of a tile has ended."""
+        self._ended.mkdir(exist_ok=True)
+        _write(tile, self._ended, ".npz")
 
     def moved(self, lanes: Lanes, path: Path | None) -> None:
         """Note that `lanes` are now safe in `path`, or have ended; remove files left with none."""
@@ -95,6 +96,19 @@ class RunningFiles:
                 if not self._lanes_in[before]:
                     del self._lanes_in[before]
                     before.unlink(missing_ok=True)
+
+
+def _write(tile: Tile, folder: Path, ending: str) -> tuple[Lanes, Path] | None:
+    slots, (trials, history, flagged, failure, known) = tile.suspended()
+    if not len(slots):
+        return None
+    lanes = tile.lanes.at(slots)
+    arrays = lanes._asdict() | {f"history/{name}": values for name, values in history.items()}
+    arrays |= {"flagged": np.full(len(slots), flagged), "failure": np.full(len(slots), failure)}
+    arrays |= {f"known/{name}": values[None] for name, values in known.items()}
+    path = folder / (manifest.name(*lanes) + ending)
+    files.write_arrays(path, arrays | states.to_arrays(trials, slots))
+    return lanes, path
 
 
 def _read(path: Path, rows: np.ndarray, like: Trial) -> Suspended:

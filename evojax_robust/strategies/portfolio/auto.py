@@ -1,6 +1,7 @@
 """The default strategy: `choice.py` picks what to run, and this runs it on the free coordinates."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -62,6 +63,9 @@ class Auto(Strategy[AutoState]):
         limit = min(filter(None, (task.evaluations, self.evaluations)), default=None)
         noisy, may_end = bool(task.noisy or self.noisy), task._may_end and limit is None
         task = task.replace(evaluations=limit, noisy=noisy, _may_end=may_end)
+        if limit is not None and task._growth != 1:
+            grown = min(limit * task._growth, self.evaluations or math.inf)
+            limit = None if grown == math.inf else round(grown)
         chosen = Chosen(choice.strategy_for(task, self.population), limit, task.free, task.noisy)
         space = (
             task.space if task.free is None else jax.eval_shape(chosen._free_space, task.space)[1]

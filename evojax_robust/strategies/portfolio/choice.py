@@ -78,7 +78,7 @@ def strategy_for(task: Task, population: int | None) -> Strategy[Any]:
     dim = task.free or task.space.size
     is_wide = not task.costly and task.evaluations is None
     wide = min(max(_SHARED_WIDE, 2 * dim), _WIDE) if task._is_one_of_many else _WIDE
-    rows = population or (wide if is_wide else 4 + int(3 * math.log(dim)))
+    rows = population or (wide if is_wide else _rounded_up(4 + int(3 * math.log(dim)), task._width))
     budget = min(task.evaluations or math.inf, (task.generations or math.inf) * rows)
     budget = _USUAL_BUDGET * dim if budget == math.inf else budget
     is_plain = not (task.noisy or task.costly or task.penalised or task.space.lattice or population)
@@ -90,7 +90,8 @@ def strategy_for(task: Task, population: int | None) -> Strategy[Any]:
     if not task.noisy:
         rows = max(min(rows, task.evaluations or rows), 2)
         confirms = task._may_end and is_plain and dim <= _CONFIRMING_DIM
-        return _portfolio(task, rows, budget, population or max(rows, _DE_MEMBERS), confirms)
+        widest = population or max(rows, _rounded_up(_DE_MEMBERS, min(task._width, rows)))
+        return _portfolio(task, rows, budget, widest, confirms)
     return _for_noise(task, rows, budget, is_free=not population)
 
 

@@ -1,0 +1,1 @@
+"""The search for evaluations that end one at a time, in any order. It runs in NumPy."""
