@@ -99,6 +99,12 @@ def test_a_new_object_for_every_call_searches_as_one_object_does(tmp_path, strat
         er.Search(checkpoint=tmp_path, **options | {"bounds": [(-4, 5)] * 3})
 
 
+@pytest.mark.parametrize("budgets", [(None, None, 3), (2, 3, None)])
+def test_each_user_of_a_folder_may_have_another_budget(tmp_path, budgets):
+    asked = [er.Search(bounds=BOX, evaluations=n, checkpoint=tmp_path).ask().id for n in budgets]
+    assert asked == [0, 1, 2]
+
+
 def test_several_users_share_a_folder_at_once(tmp_path):
     def work(_):
         search = er.Search(bounds=BOX, evaluations=40, checkpoint=tmp_path)

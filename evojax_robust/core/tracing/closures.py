@@ -26,7 +26,6 @@ _MOST_OBJECTS = 500
 _TRUSTED = {"evojax_robust", "jax", "jaxlib", "numpy", "optax", "evosax", *sys.stdlib_module_names}
 
 SCALAR = numbers.Number | np.generic | str | bytes | os.PathLike | None
-CONTAINER = dict | list | tuple | functools.partial | types.MethodType
 JITTED: Any = type(jax.jit(abs))
 
 

@@ -1,12 +1,13 @@
 """The `Result` of a search over a table."""
 
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from evojax_robust.core.spaces.space import Population
 from evojax_robust.core.strategy import parts, status
 from evojax_robust.engine.asynchronous.run import Run
+from evojax_robust.engine.evaluations.table import Outcome
 from evojax_robust.engine.objective.scores import Scores
 from evojax_robust.engine.results import verdict
 from evojax_robust.engine.results.frame import Rows, heading
@@ -18,75 +19,80 @@ from evojax_robust.strategies import Auto
 _MEMBERS = 20
 
 
+class _Answer(NamedTuple):
+    """The point to recommend, and what is known of it."""
+
+    numbers: np.ndarray
+    fun: float
+    feasibility: Any  # [3], an estimate and its interval; None without flags
+    table: Any  # the row of the constraints' table; None if there is none
+
+    @classmethod
+    def of(cls, run: Run, best: list[Any]) -> Self:
+        """Under noise, the mean of the final evaluations or, until there are any, the latest."""
+        rows = [row for row in run.judged() if row.outcome] if run.job.noisy else best
+        if rows:
+            return cls._averaged(rows[0].numbers, rows)
+        latest = run.table.ended[-FINAL_OBSERVATIONS:]
+        return cls._averaged(run.layout.numbers(run.centre()), latest)._replace(table=None)
+
+    @classmethod
+    def _averaged(cls, numbers: np.ndarray, rows: list[Any]) -> Self:
+        made = [row.outcome for row in rows if not row.outcome.error]
+        values = [one.value for one in made if one.flag is not False]
+        feasibility, table = None, None
+        if any(one.flag is not None for one in made):
+            feasibility = verdict.with_interval(np.array([len(values)]), len(made))[0]
+            feasibility = feasibility if len(rows) > 1 else feasibility[[0, 0, 0]]
+        with np.errstate(invalid="ignore", over="ignore"):
+            if made and (first := made[0].constraints) is not None:  # exact if they are all equal
+                tables = np.array([one.constraints for one in made])
+                table = first + np.where(tables == first, 0, tables - first).mean(axis=0)
+            return cls(numbers, float(np.mean(values)) if values else np.nan, feasibility, table)
+
+
 def result(run: Run, reason: int) -> Result:
     """That of a run which has ended for this `reason`, or is still `RUNNING`."""
-    job, objective = run.job, run.job.objective
+    job, sign, constraints = run.job, run.job.objective.sign, run.job.objective.constraints
     rows: list[Any] = run.table.ended
-    scores = Scores.of(objective, [row.outcome for row in rows], job.tolerance)
-    cost = np.where(scores.violation > 0, np.inf, scores.cost)
-    cost[np.isnan(scores.cost)] = np.nan
+    scores = Scores.of(job.objective, [row.outcome for row in rows], job.tolerance)
+    cost = np.where((scores.violation > 0) & ~np.isnan(scores.cost), np.inf, scores.cost)
     members = np.arange(len(rows))[-_MEMBERS:] if job.noisy else scores.order()[:_MEMBERS]
-    x, evidence = _answer(run, [rows[i] for i in members[:1]])
-    outcomes = [row.outcome for row in evidence]
-    fun, feasibility, table = _means(outcomes)
-    found = Scores.of(
-        objective, [outcomes[0]._replace(constraints=table)] if outcomes else [], job.tolerance
-    )
+    answer = _Answer.of(run, [rows[i] for i in members[:1]])
     if reason != status.RUNNING and rows:
-        if np.isnan(scores.cost).all():
-            reason = status.ALL_NAN
-        elif found.violation.any():
-            reason = status.INFEASIBLE
-        elif not (scores.cost < np.inf).any():
-            reason = status.INFEASIBLE if feasibility is not None else status.ALL_INF
+        reason = _fault(run, answer, scores) or reason
 
-    statuses = np.array([row.outcome.status for row in rows], str)
-    is_counted = (statuses != "skipped") & (statuses != "given")
+    is_counted = np.array([row.outcome.status not in ("skipped", "given") for row in rows], bool)
     history = {"best": cost, "best_so_far": np.fmin.accumulate(cost)}
-    history = {name: objective.sign * values[is_counted] for name, values in history.items()}
-    count, constraints = int(is_counted.sum()), objective.constraints
-    numbers = np.array([rows[i].numbers for i in members]).reshape(-1, len(x))
+    history = {name: sign * values[is_counted] for name, values in history.items()}
+    count, is_flagged = int(is_counted.sum()), answer.feasibility is not None
+    numbers = np.array([rows[i].numbers for i in members]).reshape(-1, len(answer.numbers))
+    table = np.full(job.objective.columns, np.nan) if answer.table is None else answer.table
+    is_default = isinstance(job.described, Auto)
     return Result(
-        x=run.solution(x),
-        fun=objective.sign * np.inf if np.isnan(fun) and feasibility is not None else fun,
+        x=run.solution(answer.numbers),
+        fun=sign * np.inf if is_flagged and not answer.feasibility[0] else answer.fun,
         evaluations=count,
         generations=count,
         status=status.NAMES[reason],
-        feasibility=None if feasibility is None else feasibility[0],
-        feasibility_interval=None if feasibility is None else feasibility[1:],
-        constraints=None if table is None else constraints and constraints.limits.values_in(table),
+        feasibility=answer.feasibility[0] if is_flagged else None,
+        feasibility_interval=answer.feasibility[1:] if is_flagged else None,
+        constraints=constraints and constraints.limits.values_in(table),
         constraint_evaluations=constraints and len(rows) + constraints.tried,
         history=history | {"evaluations": np.arange(1, count + 1)},
-        population=Population(run.solution(numbers), objective.sign * cost[members]),
-        strategy=job.described
-        if isinstance(job.described, Auto)
-        else parts.mapped(parts.shown, job.fitted),
+        population=Population(run.solution(numbers), sign * cost[members]),
+        strategy=job.described if is_default else parts.mapped(parts.shown, job.fitted),
         _rows=Rows.of(heading(job, run.settings), {0: run.table}),
     )
 
 
-def _answer(run: Run, best: list[Any]) -> tuple[np.ndarray, list[Any]]:
-    """Its numbers, and the rows that tell its value.
-
-    Under noise those are the final evaluations or, until there are any, the latest ones.
-    """
-    if best and not run.job.noisy:
-        return best[0].numbers, best
-    if judged := [row for row in run.judged() if row.outcome]:
-        return judged[0].numbers, judged
-    return run.layout.numbers(run.centre()), run.table.ended[-FINAL_OBSERVATIONS:]
-
-
-def _means(outcomes: list[Any]) -> tuple[float, Any, Any]:
-    """Of the feasible values; of the flags, with its interval; and of the constraints' table."""
-    made = [one for one in outcomes if not one.error] or outcomes
-    values = [one.value for one in made if one.flag is not False]
-    feasibility, table = None, None
-    if any(one.flag is not None for one in made):
-        feasibility = verdict.with_interval(np.array([len(values)]), len(made))[0]
-        feasibility = feasibility if len(outcomes) > 1 else feasibility[[0, 0, 0]]
-    with np.errstate(invalid="ignore", over="ignore"):
-        if made and made[0].constraints is not None:
-            first, tables = made[0].constraints, np.array([one.constraints for one in made])
-            table = first + np.where(tables == first, 0, tables - first).mean(axis=0)
-        return float(np.mean(values)) if values else np.nan, feasibility, table
+def _fault(run: Run, answer: _Answer, scores: Scores) -> int | None:
+    """The status of an answer that cannot be used."""
+    if np.isnan(scores.cost).all():
+        return status.ALL_NAN
+    known = [] if answer.table is None else [Outcome(answer.fun, constraints=answer.table)]
+    if Scores.of(run.job.objective, known, run.job.tolerance).violation.any():
+        return status.INFEASIBLE
+    if answer.feasibility is not None and answer.feasibility[2] < 1:
+        return status.INFEASIBLE
+    return None if (scores.cost < np.inf).any() else status.ALL_INF

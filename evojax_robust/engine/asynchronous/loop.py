@@ -132,10 +132,8 @@ class _Loop:
         size, lead = (1, np.newaxis) if problem.vectorized else (None, ())
         arguments = [run.solution(row.numbers[lead])]
         if problem.stochastic:
-            words = np.random.SeedSequence(run.settings.seed, spawn_key=(2, row.id)).generate_state(
-                2
-            )
-            arguments.append(as_key(words[lead]))
+            seeds = np.random.SeedSequence(run.settings.seed, spawn_key=(2, row.id))
+            arguments.append(as_key(seeds.generate_state(2)[lead]))
         return Call(self._evaluation, tuple(arguments), size, [row.id], run.table.journal)
 
     def _is_stopped(self) -> bool:

@@ -156,6 +156,7 @@ class Search:
             self._run.table.catch_up()
             self._run.update()
             yield self._run
+            self._run.table.sync()
 
     def _pending_row(self, id: Any) -> Row:
         if not isinstance(id, numbers.Integral) or isinstance(id, bool):

@@ -76,7 +76,10 @@ class Table:
         if self.journal is not None:
             lines = [{"id": r.id, "x": r.numbers, "asked": asked, "note": note} for r in rows]
             lines += [{"id": row.id, **outcome._asdict()} for row in rows if outcome]
-            _append(self.journal, lines, sync=outcome is not None)
+            _append(
+                self.journal,
+                lines,
+            )
         self.rows.update((row.id, row) for row in rows)
         self._next += len(rows)
         if outcome is not None:
@@ -89,6 +92,11 @@ class Table:
         if row.outcome is None:
             row.outcome, row.horizon = outcome, self._next
             self.ended.append(row)
+
+    def sync(self) -> None:
+        """Make all of the journal safe from a power cut."""
+        if self.journal is not None:
+            _append(self.journal, (), sync=True)
 
     def catch_up(self) -> None:
         """Read what has been appended to the journal since the last time."""
@@ -125,8 +133,8 @@ def write(journal: Path, ids: Sequence[int], outcomes: Sequence[Outcome]) -> Non
 
 def _append(journal: Path, lines: Iterable[dict[str, Any]], sync: bool = False) -> None:
     # The first newline ends a line that a power cut or a full disk may have left unfinished.
-    text = "\n".join(["", *(json.dumps(line, default=np.ndarray.tolist) for line in lines), ""])
-    rest = text.encode()
+    text = "".join(json.dumps(line, default=np.ndarray.tolist) + "\n" for line in lines)
+    rest = (text and "\n" + text).encode()
     descriptor = os.open(journal, os.O_WRONLY | os.O_APPEND)
     try:
         with errors.needing_room(journal):

@@ -39,6 +39,7 @@ class Workers:
         self._given = None if isinstance(asynchronous, bool) else asynchronous
         self._ended = queue.SimpleQueue[tuple[Call, Any]]()  # with outcomes, or an exception
         self._processes: Processes | None = None
+        self._is_asynchronous = bool(asynchronous)
         self._isolates = bool(asynchronous or timeout) and _has_processes(executor)
         self._futures: dict[Call, futures.Future[Any]] = {}
         self._counted, self._count = -math.inf, 0
@@ -74,8 +75,9 @@ class Workers:
         return self
 
     def __exit__(self, kind: Any, *_: object) -> None:
-        for future in list(self._futures.values()):
-            future.cancel()  # only if it has not begun
+        # In an asynchronous run all have begun, and can still store their results.
+        for future in () if self._is_asynchronous else list(self._futures.values()):
+            future.cancel()
         if self._processes is not None:
             # After an error in one call, the others are left to end and to store their results.
             self._processes.close(finishes=kind is not None and issubclass(kind, Exception))

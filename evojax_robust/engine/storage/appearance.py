@@ -8,6 +8,7 @@ import collections
 import contextlib
 import hashlib
 import os
+import re
 import site
 import sys
 import sysconfig
@@ -24,6 +25,17 @@ _MOST_OBJECTS, _MOST_BYTES = 2000, 1 << 26
 
 _INSTALLED = sysconfig.get_path("stdlib"), *site.getsitepackages(), str(Path(__file__).parents[2])
 _HIDDEN = "hidden"
+
+_CONTAINER = dict | list | tuple | set | frozenset
+
+#: The attributes by which the standard library's methods and decorators hold other objects.
+_LINKS = "__self__", "__func__", "__wrapped__", "fget"
+
+#: The modules of locks, queues, logs, open files and sources of random numbers.
+_MACHINERY = (
+    *("_io", "_queue", "_thread", "asyncio", "concurrent", "itertools", "logging"),
+    *("multiprocessing", "numpy.random", "queue", "random", "tempfile", "threading"),
+)
 
 
 def of(functions: Any) -> list[str]:
@@ -58,31 +70,21 @@ def _reached(root: Any) -> Iterator[Any]:
 
 
 def _parts(value: Any) -> list[Any]:
-    """Of installed code only closures are followed, and of the standard library only containers."""
+    """The objects that it holds. Of installed code, only closures are followed."""
     if isinstance(value, types.FunctionType):
         is_users = not value.__code__.co_filename.startswith(_INSTALLED)
         constants = (code.co_consts for code in closures.codes(value.__code__) if is_users)
         return [*closures.function_parts(value, is_users), *constants]
-    kind = value if isinstance(value, type) else type(value)
-    home = getattr(sys.modules.get(kind.__module__), "__file__", None) or ""
-    if hasattr(kind, "__array__") or (kind is value and home.startswith(_INSTALLED)):
+    if isinstance(value, type):
+        home = getattr(sys.modules.get(value.__module__), "__file__", None) or ""
+        return [] if home.startswith(_INSTALLED) else list(closures.parts(value))
+    if hasattr(type(value), "__array__") or _is_machinery(value):
         return []
     if isinstance(value, set | frozenset):
         return sorted(value, key=repr)
-    if _is_standard(kind) and not isinstance(value, closures.CONTAINER | types.SimpleNamespace):
-        return []
-    slots = (
-        s
-        for c in kind.__mro__
-        for s in vars(c).values()
-        if isinstance(s, types.MemberDescriptorType)
-    )
-    own = (
-        []
-        if kind is value or _is_standard(kind)
-        else [getattr(value, s.__name__, None) for s in slots]
-    )
-    return [*(value if isinstance(value, dict) else ()), *closures.parts(value), *own]
+    names = _LINKS if _is_standard(value) else _slots(type(value))
+    linked = [getattr(value, name) for name in names if hasattr(value, name)]
+    return [*(value if isinstance(value, dict) else ()), *closures.parts(value), *linked]
 
 
 def _own(value: Any) -> Iterator[bytes]:
@@ -94,6 +96,8 @@ def _own(value: Any) -> Iterator[bytes]:
             yield code.co_code + " ".join(code.co_names).encode()
     elif callable(value):
         yield str(getattr(value, "__name__", "")).encode()
+    elif _is_standard(value) and not (_is_machinery(value) or isinstance(value, _CONTAINER)):
+        yield re.sub(" at 0x[0-9a-fA-F]+", "", repr(value) if value else "").encode()  # a date, say
 
 
 def _file(name: Any) -> bytes:
@@ -107,10 +111,21 @@ def _file(name: Any) -> bytes:
 
 def _is_hidden(value: Any) -> bool:
     """Whether it may hold data that Python cannot see, as an object of a compiled library does."""
-    kind = type(value)
-    is_open = hasattr(value, "__dict__") or hasattr(kind, "__slots__") or hasattr(kind, "__array__")
-    return value is _HIDDEN or not (is_open or callable(value) or _is_standard(kind))
+    is_open = any(
+        hasattr(value, name) for name in ("__dict__", "__slots__", "__array__", "__name__")
+    )
+    return value is _HIDDEN or not (is_open or _is_standard(value) or _is_machinery(value))
 
 
-def _is_standard(kind: type) -> bool:
-    return kind.__module__.partition(".")[0] in sys.stdlib_module_names
+def _is_machinery(value: Any) -> bool:
+    """Whether it changes as it is used, without changing what a function computes."""
+    return isinstance(value, types.ModuleType) or type(value).__module__.startswith(_MACHINERY)
+
+
+def _is_standard(value: Any) -> bool:
+    return type(value).__module__.partition(".")[0] in sys.stdlib_module_names
+
+
+def _slots(kind: type) -> list[str]:
+    members = (item for base in kind.__mro__ for item in vars(base).items())
+    return [name for name, member in members if isinstance(member, types.MemberDescriptorType)]

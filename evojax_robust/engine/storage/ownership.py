@@ -155,9 +155,10 @@ class Claim:
         settings, run = self.settings, _only_run(stored)
         if self.frame is not None or settings.jit:
             return stored
-        new = {name: getattr(settings.budget, name) for name in _LIMITS}
+        budget = self.jobs[""].budget
+        new = {name: getattr(budget, name) for name in _LIMITS}
         if settings.is_asynchronous:  # any will do, since the table is all that it keeps
-            new["target"] = settings.budget.target
+            new["target"] = budget.target
         else:
             new = {k: v for k, v in new.items() if (v or math.inf) > (run[k] or math.inf)}
             if not new or not manifest.can_go_on(self.folder):
