@@ -13,6 +13,9 @@ CUDA := $(abspath $(VENV))/cuda
 WITH_CUDA := JAX_PLATFORMS=cpu PYTHONPATH=$(CUDA) TF_CPP_MIN_LOG_LEVEL=2 \
 	XLA_FLAGS=--xla_gpu_cuda_data_dir=$(CUDA)/nvidia/cuda_nvcc
 
+# The tests run in one process for each core, where the threads of BLAS would only be in the way.
+test test-slow test-newest test-docs test-lowest: export OPENBLAS_NUM_THREADS = 1
+
 .PHONY: demo test test-slow test-newest test-docs test-lowest test-gpu docs notebooks lint bench bench-gpu bbob replicate clean
 
 demo: $(VENV)/.run
