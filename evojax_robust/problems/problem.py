@@ -1,13 +1,13 @@
 """An objective together with its search space."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 from jax import Array
 
-from evojax_robust.core.basics import checks, ordered
+from evojax_robust.core.basics import checks, objectives, ordered
 from evojax_robust.core.spaces.layout import PyTree, as_solution
 from evojax_robust.problems.constraints import read
 
@@ -22,12 +22,17 @@ class Problem:
     Attributes:
         fn: Maps one solution to a scalar: `fn(x)`, or `fn(x, key)` if stochastic. It may return
             `(value, feasible)` instead, where `feasible` is False if the value is not valid.
+            With several `objectives` it returns a value for each.
         bounds: As in `minimize`.
         x0: A starting point or `Population`.
         stochastic: Whether `fn` takes a JAX key, and gives a different value for each.
         name: A label for tables and plots; by default the function's name.
         optimum: The best solution, if it is known.
-        minimum: The lowest value without noise, if it is known.
+        minimum: The lowest value without noise, if it is known. With several objectives, the values
+            [points, objectives] of some points on the true front, from which IGD+ is measured.
+        objectives: As in `minimize`.
+        reference: With several objectives, the point from which the hypervolume is measured. By
+            default it lies a tenth of the range beyond the worst values in `minimum`.
         vectorized: Whether `fn` takes a batch, with a leading axis on every array and on the key,
             and returns a value for each row. With `jit=False` that saves a call for each point.
         common_noise: Whether all the members of a generation are evaluated with the same key.
@@ -44,7 +49,9 @@ class Problem:
     _: dataclasses.KW_ONLY
     name: str = ""
     optimum: PyTree = None
-    minimum: float | None = None
+    minimum: Any = None
+    objectives: int | Sequence[str] = 1
+    reference: Any = None
     vectorized: bool = False
     common_noise: bool = False
     inequality: Callable[[Any], Any] | None = None
@@ -61,13 +68,23 @@ class Problem:
         for name in COMPANIONS:
             checks.function(name, getattr(self, name))
         object.__setattr__(self, "constraints", read(self.constraints))
+        if not isinstance(self.objectives, int):
+            object.__setattr__(self, "objectives", objectives.names(self.objectives) or 1)
+        if count := len(self._names):
+            objectives.require_points("minimum", self.minimum, count, 2)
+            objectives.require_points("reference", self.reference, count, 1)
         if not self.name:
             object.__setattr__(self, "name", getattr(self.fn, "__name__", "objective"))
 
     @property
+    def _names(self) -> tuple[str, ...]:
+        """Those of its objectives, if it has several."""
+        return objectives.names(self.objectives)
+
+    @property
     def _returned(self) -> int:
-        """How many values `fn` returns for its constraints."""
-        return sum(part.function is None for part in self.constraints)
+        """How many values `fn` returns for several objectives, and then for its constraints."""
+        return len(self._names) + sum(part.function is None for part in self.constraints)
 
     def __call__(self, x: PyTree, key: Array | None = None) -> Any:
         """Evaluate one solution. A deterministic problem ignores `key`."""
