@@ -20,7 +20,9 @@ from evojax_robust.problems.classic import (
     step,
     twenty_five_peaks,
 )
+from evojax_robust.problems.designs.suite import design
 from evojax_robust.problems.episodes import rollout
+from evojax_robust.problems.fronts import dtlz, zdt
 from evojax_robust.problems.pendulum import pendulum, pendulum_gain
 from evojax_robust.problems.robots.grasp import grasp
 from evojax_robust.problems.robots.navigation import khepera, khepera_growing
@@ -31,6 +33,8 @@ __all__ = [
     "cec2015",
     "cone_rastrigin",
     "cone_sphere",
+    "design",
+    "dtlz",
     "ellipsoid",
     "gaussian_peak",
     "grasp",
@@ -55,4 +59,5 @@ __all__ = [
     "sphere",
     "step",
     "twenty_five_peaks",
+    "zdt",
 ]

@@ -23,6 +23,9 @@ from evojax_robust.problems.problem import COMPANIONS, Levelled, Problem
 def shifted(problem: Problem, offset: PyTree = None, *, seed: int = 0) -> Problem:
     """A shifted version of a problem: `f(x - offset)`, within the same bounds.
 
+    With several objectives, `x - offset` is reflected back into the bounds. No value is then
+    better than `minimum`, but a part of that front may be out of reach.
+
     Args:
         problem: The problem to shift.
         offset: A number, a vector or a pytree. By default it is drawn from `seed`, so that a
@@ -45,17 +48,21 @@ def shifted(problem: Problem, offset: PyTree = None, *, seed: int = 0) -> Proble
         if np.any((optimum + shift < space.lower) | (optimum + shift > space.upper)):
             raise ValueError(f"offset moves the optimum of {problem.name} outside its bounds.")
         moved = space.layout.unflatten(optimum + shift)
-    return _moved(problem, "shifted", lambda x: x - shift.astype(x.dtype), moved)
+    return _moved(problem, space, "shifted", lambda x: x - shift.astype(x.dtype), moved)
 
 
 def rotated(problem: Problem, *, seed: int = 0) -> Problem:
     """`f(c + R (x - c))` for a uniformly random rotation R, within the same bounds.
 
     The centre c is the optimum if that is known, so that it stays in place, and else the origin.
+    With several objectives the middle of the bounds takes the place of the origin, and the rotated
+    point is reflected back into the bounds, as in `shifted`.
     """
     space, optimum = _geometry(problem)
     dim = space.layout.size
     centre = np.zeros(dim) if optimum is None else optimum
+    if optimum is None and problem._names:
+        centre = np.mean(np.where(space.is_open, 0.0, [space.lower, space.upper]), axis=0)
     generator = np.random.default_rng([checks.count("seed", seed, 0), dim])
     matrix = orthogonal(generator, dim)
     matrix[:, 0] *= np.linalg.slogdet(matrix).sign
@@ -64,7 +71,7 @@ def rotated(problem: Problem, *, seed: int = 0) -> Problem:
         c = centre.astype(x.dtype)
         return c + dot(matrix.astype(x.dtype), x - c)
 
-    return _moved(problem, "rotated", turn, problem.optimum)
+    return _moved(problem, space, "rotated", turn, problem.optimum)
 
 
 def noisy(problem: Problem, sigma: PyTree, kind: str = "additive") -> Problem:
@@ -73,6 +80,11 @@ def noisy(problem: Problem, sigma: PyTree, kind: str = "additive") -> Problem:
     For input noise `sigma` may differ by coordinate, and `f` may be called outside the bounds.
     """
     _require_problem(problem)
+    if problem._names:
+        raise ValueError(
+            f"problem must have one objective to be made noisy, but {problem.name} has "
+            f"{len(problem._names)}. Combine them into one value first, or leave the noise out."
+        )
     checks.choice("kind", kind, ("additive", "input"))
     checks.non_negative("sigma", sigma)
     if kind == "input":
@@ -134,11 +146,23 @@ def _geometry(problem: Problem) -> tuple[Space, np.ndarray | None]:
     return space, None if problem.optimum is None else space.layout.flatten(problem.optimum)
 
 
-def _moved(problem: Problem, how: str, move: Callable[[Array], Array], optimum: PyTree) -> Problem:
+def _reflected(x: Array, space: Space) -> Array:
+    """`x` mirrored at any bound that it has passed, and clipped if it then passes the other."""
+    lower, upper = space.lower.astype(x.dtype), space.upper.astype(x.dtype)
+    nearest = jnp.clip(x, lower, upper)
+    return jnp.clip(nearest + (nearest - x), lower, upper)
+
+
+def _moved(
+    problem: Problem, space: Space, how: str, move: Callable[[Array], Array], optimum: PyTree
+) -> Problem:
     def after_move(function: Callable[..., Any]) -> Callable[..., Any]:
         def fn(x: PyTree, *key: Array) -> Any:
             layout = Layout.of(x)
-            return function(layout.unflatten(move(layout.flatten(x))), *key)
+            point = move(layout.flatten(x))
+            if problem._names:  # a front often ends at the bounds, with better values or NaN beyond
+                point = _reflected(point, space)
+            return function(layout.unflatten(point), *key)
 
         return fn
 

@@ -1,0 +1,1 @@
+"""The engineering designs of Tanabe and Ishibuchi 2020."""
