@@ -2,6 +2,7 @@
 
 from evojax_robust.diagnostics.convergence import convergence_point
 from evojax_robust.diagnostics.diversity import diversity, step_size_statistics
+from evojax_robust.diagnostics.indicators import hypervolume, igd_plus, nondominated
 from evojax_robust.diagnostics.robustness import (
     effective_fitness,
     reduction_factor,
@@ -15,6 +16,9 @@ __all__ = [
     "effective_fitness",
     "hotelling_t2",
     "hotelling_t2_of_mean",
+    "hypervolume",
+    "igd_plus",
+    "nondominated",
     "pca",
     "reduction_factor",
     "sigma_for_reduction",

@@ -82,7 +82,8 @@ def _search(job: Job, settings: Settings, key: Array) -> TracedResult:
     # `Plan` checks that the budget covers a first generation.
     limits = job.budget.limits(problem.space.layout.dtype, objective.sign, 0)
     limits = limits._replace(evaluations=None)
-    first = trial.start(strategy, key, limits, problem.space, problem.given, objective.columns)
+    rest = problem.space, problem.given, objective.columns, objective.archive
+    first = trial.start(strategy, key, limits, *rest)
     first = first._replace(
         status=jnp.where(_has_nan(objective.problem), status.ALL_NAN, first.status)
     )
@@ -111,9 +112,10 @@ def _result(job: Job, plan: Plan, last: Trial, history: dict[str, Array]) -> Tra
     seen = verdict.Observations(fresh, objective.flagged, "", "")
     progress = trial.Progress(last.status, state.generation, state.evaluations)
     end = verdict.judged(plan, progress, found, seen, required)
-    fun, fitness = objective.sign * end.fun, ranking.to_fitness(found.survivor_cost)
-    kept = Population(found.survivors, objective.sign * fitness)
-    if isinstance(job.described, Auto) and not job.noisy:
+    fun, fitness = objective.signed(end.fun), ranking.to_fitness(found.survivor_cost)
+    fitness = objective.signed(fitness) if fitness.ndim > 1 else objective.sign * fitness
+    kept = Population(found.survivors, fitness)
+    if isinstance(job.described, Auto) and not (job.noisy or objective.signs):
         is_feasible = end.status != status.INFEASIBLE
         kept = defaults.with_best_kept(kept, end.x, fun, is_feasible, objective.sign)
     return TracedResult(

@@ -3,7 +3,7 @@
 import functools
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -13,9 +13,11 @@ from jax.typing import DTypeLike
 
 from evojax_robust.core.basics.each import Each
 from evojax_robust.core.basics.pytree import is_tracing
-from evojax_robust.core.spaces.layout import PyTree
+from evojax_robust.core.spaces.coding import CodedLayout
+from evojax_robust.core.spaces.layout import Layout, PyTree
 from evojax_robust.core.spaces.space import Population
 from evojax_robust.core.strategy import parts
+from evojax_robust.core.strategy.archive import FRONT_SIZE
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.engine import defaults, in_trace
 from evojax_robust.engine.asynchronous import loop
@@ -23,9 +25,10 @@ from evojax_robust.engine.context import one_run
 from evojax_robust.engine.device.records import RecordArgument
 from evojax_robust.engine.host import driver
 from evojax_robust.engine.host.collector import Collector
-from evojax_robust.engine.results.frame import Rows, heading
+from evojax_robust.engine.results import variables
+from evojax_robust.engine.results.frame import Answers, Rows, heading
 from evojax_robust.engine.results.result import Result
-from evojax_robust.engine.results.trials import TrialResults, blank, merge
+from evojax_robust.engine.results.trials import TrialResults, blank, merge, trimmed
 from evojax_robust.engine.spec import sizing
 from evojax_robust.engine.spec.groups import Group, require_records
 from evojax_robust.engine.spec.jobs import Job
@@ -44,6 +47,8 @@ def minimize(
     *,
     bounds: Any = None,
     constraints: Any = None,
+    objectives: int | Sequence[str] | None = None,
+    front_size: int = FRONT_SIZE,
     args: Any = (),
     strategy: Strategy[Any] | None = None,
     generations: int | None = None,
@@ -52,7 +57,7 @@ def minimize(
     target: float | Each | None = None,
     trials: int | None = None,
     seed: int | jax.Array | None = 0,
-    maximize: bool = False,
+    maximize: bool | Sequence[bool] = False,
     dtype: DTypeLike | None = None,
     jit: bool = True,
     executor: Executor | None = None,
@@ -85,6 +90,9 @@ def minimize(
         constraints: SciPy's `LinearConstraint`, `NonlinearConstraint` or dict, or a list of them.
             If the objective ends with `return value, constraints`, give a pair (low, high) for each
             of those values, or just their number if all must be at most 0.
+        objectives: The number or the names of several objectives. The function then returns a value
+            for each, and the result is the front of the best trade-offs between them.
+        front_size: The most points of that front.
         args: A tuple of extra arguments for the objective and the constraints, such as data.
             Changing their values does not recompile, as long as the shapes stay the same.
         strategy: The search method. The default, `Auto()`, may change between releases, so name a
@@ -99,7 +107,7 @@ def minimize(
             stop when half of its recent evaluations are.
         trials: The number of independent trials to run.
         seed: An integer or a JAX key, or `None` for a random seed.
-        maximize: Maximise the objective instead.
+        maximize: Maximise the objective instead. Several objectives may each have their own flag.
         dtype: "float32" or "float64". The default is that of `x0`, else float64 (float32 on TPU).
         jit: `False` calls the objective as plain Python, on NumPy arrays, one solution at a time.
         executor: With `jit=False`, an executor that evaluates each generation in parallel.
@@ -145,6 +153,7 @@ def minimize(
         trials=trials,
         seed=seed_for(seed, folder),
         maximize=maximize,
+        front_size=front_size,
         dtype=dtype,
         jit=jit,
         executor=executor,
@@ -158,7 +167,7 @@ def minimize(
         timeout=timeout,
         asynchronous=asynchronous,
     )
-    given = as_problem(objective, x0, bounds, constraints)
+    given = as_problem(objective, x0, bounds, constraints, objectives)
     settings = settings.with_items([given])
     if is_tracing():
         return in_trace.minimize(given, Auto() if strategy is None else strategy, settings)
@@ -181,7 +190,8 @@ def minimize(
     require_records(groups, settings)
     sizing.require_room(groups, 1, None)
     collector = Collector(groups) if folder is None else Store(folder, groups, {"": job})
-    present = functools.partial(_result, collector, by_default and not job.noisy)
+    keep_best = by_default and not (job.noisy or job.objective.signs)
+    present = functools.partial(_result, collector, keep_best)
     with workers, collector:
         stopped = driver.run(collector, present, callback, progress, limit)
         pieces = [*collector.results(), *stopped]
@@ -196,11 +206,13 @@ def _result(collector: Collector, keep_best: bool, pieces: list[TrialResults]) -
         answer = found.x, found.fun, found.status != "infeasible"
         last = defaults.with_best_kept(last, *answer, group.problem.objective.sign)
         found = found._replace(survivors=last.x, survivor_fitness=last.fitness)
+    if group.problem.objective.signs:
+        found = trimmed(found)
     found = jax.tree.map(functools.partial(_by_item_and_trial, group.settings, found.trials), found)
     layout, flagged = group.problem.space.layout, not np.isnan(found.feasibility).all()
-    tables = collector.tables()
+    tables, head = collector.tables(), heading(group.jobs[0], group.settings)
     return Result(
-        x=layout.solution(found.x),
+        x=layout.solution(_placeholders(layout, found.x) if head["objectives"] else found.x),
         fun=found.fun,
         evaluations=found.evaluations,
         generations=found.generations,
@@ -212,8 +224,17 @@ def _result(collector: Collector, keep_best: bool, pieces: list[TrialResults]) -
         history=found.history,
         population=Population(layout.solution(found.survivors), found.survivor_fitness),
         strategy=parts.mapped(parts.shown, group.jobs[0].fitted),
-        _rows=Rows.of(heading(group.jobs[0], group.settings), tables) if tables else None,
+        _rows=Rows.of(head, tables) if tables else None,
+        _answers=Answers(head, found.x),
     )
+
+
+def _placeholders(layout: Layout, x: np.ndarray) -> np.ndarray:
+    """The numbers of some fronts. Integers and choices have no NaN, so they get some value."""
+    if not isinstance(layout, CodedLayout):
+        return x
+    is_real = [entry["kind"] == "real" for _, entry in variables.by_name(variables.entries(layout))]
+    return np.where(np.isnan(x) & ~np.array(is_real), layout.numbers(np.zeros(layout.size)), x)
 
 
 def _by_item_and_trial(settings: Settings, lanes: np.ndarray, values: np.ndarray) -> Any:

@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,12 +14,14 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from evojax_robust.core.basics import checks, each
+from evojax_robust.core.basics import objectives as several
 from evojax_robust.core.basics.each import Each
 from evojax_robust.core.basics.memory import without_collection
 from evojax_robust.core.basics.pytree import is_tracing
 from evojax_robust.core.spaces.bounds import as_box
 from evojax_robust.core.spaces.coding import is_space
 from evojax_robust.core.spaces.layout import PyTree
+from evojax_robust.core.strategy.archive import FRONT_SIZE
 from evojax_robust.core.strategy.base import require_strategy
 from evojax_robust.engine.context import one_run
 from evojax_robust.engine.device import records
@@ -55,12 +57,14 @@ def sweep(
     trials: int = 1,
     x0: PyTree = None,
     bounds: Any = None,
+    objectives: int | Sequence[str] | None = None,
+    front_size: int = FRONT_SIZE,
     args: Any = (),
     generations: int | None = None,
     evaluations: int | None = None,
     target: float | Each | None = None,
     seed: int | jax.Array | None = 0,
-    maximize: bool = False,
+    maximize: bool | Sequence[bool] = False,
     dtype: DTypeLike | None = None,
     jit: bool = True,
     executor: Executor | None = None,
@@ -94,7 +98,7 @@ def sweep(
             those that differ only in numeric values share one compilation. A strategy without one
             of the hyperparameters runs once, and its result is repeated along that dimension.
         trials: The number of trials for each combination.
-        x0, bounds: If given, they replace those of every problem.
+        x0, bounds, objectives: If given, they replace those of every problem.
         thin: Record only every `thin`-th generation, plus the first and the last.
         store: A folder to which results are written as trials finish; `load` reads it. Repeat the
             call to resume, or raise `trials` to add trials.
@@ -102,13 +106,14 @@ def sweep(
             objective needs. The default is half of the free memory.
         callback: As in `minimize`, but called with the dataset so far.
         args, generations, evaluations, target, seed, maximize, dtype, jit, executor, on_error,
-            timeout, batch_size, shard_population, record, progress: As in `minimize`.
+            timeout, batch_size, shard_population, record, progress, front_size: As in `minimize`.
 
     Returns:
         An xarray dataset whose dimensions are strategy, problem, the names in `grid`, item (with
         `Each`) and trial. For each trial it holds `fun`, `x` (flattened), `status` and
         `generations`. For each generation it holds `best`, `best_so_far`, `evaluations` and the
-        names given in `record`.
+        names given in `record`. With several objectives, `fun` and `x` have the further dimension
+        `point`, which is padded with NaN, and `fun` has `objective`.
     """
     if is_tracing():
         raise TypeError("sweep cannot run inside jit, vmap or scan: call minimize there instead.")
@@ -121,6 +126,7 @@ def sweep(
         trials=checks.count("trials", trials),
         seed=seed_for(seed, folder),
         maximize=maximize,
+        front_size=front_size,
         dtype=dtype,
         jit=jit,
         executor=executor,
@@ -138,7 +144,7 @@ def sweep(
     x0, bounds = each.checked("x0", x0), each.checked("bounds", bounds)
     if not (bounds is None or each.found_in(bounds) or is_space(bounds)):
         bounds = as_box(bounds)
-    problems = {label: as_problem(p, x0, bounds) for label, p in problems.items()}
+    problems = {label: as_problem(p, x0, bounds, None, objectives) for label, p in problems.items()}
     return Sweep(strategies, problems, grid, settings).run(callback, progress, folder)
 
 
@@ -173,6 +179,7 @@ class Sweep:
             raise ValueError("With Each the results have an 'item' of their own: rename yours.")
         if taken := records.RESERVED.intersection(values):
             raise ValueError(f"The results have a {taken.pop()!r} of their own: rename that field.")
+        self._objectives = _objectives(problems, {*values, *settings.schedule})
         traced = {name: TracedProblem.checked(p, settings) for name, p in problems.items()}
         self.settings, self.problems = settings, problems
         self._variables = variables.attribute({k: p.space.layout for k, p in traced.items()})
@@ -266,12 +273,27 @@ class Sweep:
 
     def _layout(self, attrs: dict[str, Any]) -> DatasetLayout:
         settings, own = self.settings, results.provenance() | self._variables | attrs
-        own |= {"seed": " ".join(map(str, settings.seed)), "maximize": int(settings.maximize)}
+        own["seed"] = " ".join(map(str, settings.seed))
+        own["maximize"] = np.array(settings.maximize, int).squeeze().tolist()
         if isinstance(settings.budget.target, float):
             own["target"] = settings.budget.target
         axes = {name: values.tolist() for name, values in self.axes.items()}
         shape = settings.trials or 1, settings.schedule, settings.thin
-        return DatasetLayout(axes, self.cells, *shape, own, settings.items)
+        return DatasetLayout(axes, self.cells, *shape, own, settings.items, self._objectives)
+
+
+def _objectives(problems: dict[str, Problem], own_names: set[str]) -> list[str] | None:
+    """The labels of several objectives: their names if all problems agree, or else numbers."""
+    names = {problem._names for problem in problems.values()}
+    if names == {()}:
+        return None
+    if () in names:
+        raise ValueError(
+            "Some of the problems have several objectives and some have one: sweep them apart."
+        )
+    if taken := own_names & {"point", "objective"}:
+        raise ValueError(f"The results have a {taken.pop()!r} of their own: rename yours.")
+    return list(names.pop() if len(names) == 1 else several.names(max(map(len, names))))
 
 
 @contextlib.contextmanager

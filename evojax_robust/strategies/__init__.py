@@ -19,6 +19,8 @@ from evojax_robust.strategies.genetic.simple_ga import SimpleGA
 from evojax_robust.strategies.local.axis_search import AxisSearch
 from evojax_robust.strategies.local.quasi_newton import QuasiNewton
 from evojax_robust.strategies.low_rank.low_rank_es import LowRankES
+from evojax_robust.strategies.pareto.nsga2 import NSGA2
+from evojax_robust.strategies.pareto.nsga3 import NSGA3
 from evojax_robust.strategies.portfolio.auto import Auto
 from evojax_robust.strategies.portfolio.portfolio import Portfolio
 from evojax_robust.strategies.self_adaptive.ces import CES, FES
@@ -48,6 +50,8 @@ __all__ = [
     "LMCMAES",
     "LSHADE",
     "LSRTDE",
+    "NSGA2",
+    "NSGA3",
     "PGPE",
     "REP",
     "RES",

@@ -26,6 +26,13 @@ def to_cost(fitness: Array) -> Array:
     return jnp.where(jnp.isnan(fitness), np.inf, jnp.where(fitness == np.inf, largest, finite))
 
 
+def to_costs(values: Array) -> Array:
+    """Map rows of several objectives to costs. One NaN or infinity stands for its whole row."""
+    is_finite = jnp.isfinite(values).all(axis=1, keepdims=True)
+    failure = jnp.where(jnp.isnan(values).any(axis=1, keepdims=True), np.nan, np.inf)
+    return to_cost(jnp.where(is_finite, values, failure.astype(values.dtype)))
+
+
 def to_fitness(cost: Any) -> Any:
     """Map cost back to fitness, in JAX or NumPy."""
     xp, largest = cost.__array_namespace__(), np.finfo(cost.dtype).max

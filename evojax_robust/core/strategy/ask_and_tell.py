@@ -31,7 +31,7 @@ def ask(strategy: Any, state: State[Any]) -> State[Any]:
 
 def run(step: Callable[..., Any], strategy: Any, state: State[Any], *arguments: Any) -> Any:
     """`step(strategy, state, *arguments)`, for a function of the driver."""
-    task = Task(space=state.space, free=state._free)
+    task = Task(space=state.space, free=state._free, objectives=state._objectives)
     return prepared(step, strategy, task, state.best, state, *arguments)
 
 
@@ -40,11 +40,11 @@ def prepared(
 ) -> Any:
     """`step(strategy, *arguments)`. The user's functions are tried near the point `start`."""
     is_first = step is driver.start  # then every check is made again
-    kind = task.free, jax.tree.structure(task.space), precision.is_x64()
+    kind = task.free, task.objectives, jax.tree.structure(task.space), precision.is_x64()
     if not is_first and (known := _PREPARED.get((id(strategy), kind))):
         return step(known[1], *arguments)
 
-    current = driver.configure(strategy, task)
+    current = driver.fitted(strategy, task)
     functions, has_methods = (
         tuple(parts.functions(current).values()),
         parts.has_users_methods(current),

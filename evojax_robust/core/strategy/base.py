@@ -6,6 +6,7 @@ the engine and the wrappers call too. The driver calls the twelve methods, on fl
 
 import abc
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, Generic, dataclass_transform
 
 import jax
@@ -14,14 +15,17 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from evojax_robust.core.basics import masks
+from evojax_robust.core.basics import checks, masks
+from evojax_robust.core.basics import objectives as several
 from evojax_robust.core.basics.pytree import is_traced, pytree_dataclass
 from evojax_robust.core.numerics import ranking
 from evojax_robust.core.numerics.random import Random
 from evojax_robust.core.spaces.coding import CodedLayout
 from evojax_robust.core.spaces.layout import PyTree
 from evojax_robust.core.spaces.preparing import prepare
+from evojax_robust.core.spaces.space import Population
 from evojax_robust.core.strategy import ask_and_tell, driver, methods, overrides
+from evojax_robust.core.strategy.archive import FRONT_SIZE, Demand, Front
 from evojax_robust.core.strategy.context import Context
 from evojax_robust.core.strategy.parts import Part
 from evojax_robust.core.strategy.records import Rescoring, Task, Traits
@@ -127,25 +131,36 @@ class Strategy(Part, abc.ABC, Generic[Search]):
         """Return what the engine and the wrappers need to know about the strategy."""
         return Traits(breeds="with_members" in overrides.of(self).users)
 
-    def init(self, key: Array, x0: PyTree = None, *, bounds: Any = None) -> State[Search]:
+    def init(
+        self,
+        key: Array,
+        x0: PyTree = None,
+        *,
+        bounds: Any = None,
+        objectives: int | Sequence[str] = 1,
+        front_size: int = FRONT_SIZE,
+    ) -> State[Search]:
         """Start a search.
 
         Args:
             key: A JAX random key.
             x0: A starting point (an array or any pytree) or a `Population`. Without it the
                 search starts uniformly within `bounds`.
-            bounds: As in `minimize`.
+            bounds, objectives, front_size: As in `minimize`.
         """
         require_strategy(self)
         if not hasattr(key, "dtype"):
             raise TypeError(f"key must be a JAX key, such as jax.random.key(0); got {key!r}.")
+        count = len(several.names(objectives)) or 1
+        demand = Demand(count, checks.count("front_size", front_size, count)) if count > 1 else None
+        x0 = Population(x0.x) if demand and isinstance(x0, Population) else x0
         # Under `jit`, known bounds must stay known: the user's functions are tried within them.
         with jax.ensure_compile_time_eval():
             space, start = prepare(x0, bounds)
-        task = Task(space=space, free=space.free)
-        context = Context(space, Random.from_key(key), start.points, start.cost)
+        task = Task(space=space, free=space.free, objectives=count)
+        context = Context.first(space, Random.from_key(key), start, count)
         state = ask_and_tell.prepared(driver.start, self, task, start.points, context)
-        return state.replace(_free=task.free)
+        return state.replace(_free=task.free)._with_archive(demand)
 
     def ask(self, state: State[Search]) -> tuple[PyTree, State[Search]]:
         """Propose a population: a pytree like `x0` with a leading axis, inside the bounds.
@@ -169,14 +184,17 @@ class Strategy(Part, abc.ABC, Generic[Search]):
         Args:
             state: As returned by `ask`.
             fitness: One value for each row, the mean of its observations; lower is better.
-                NaN ranks last and +inf just before it. Rows of padding are ignored.
+                NaN ranks last and +inf just before it. Rows of padding are ignored. With several
+                objectives it has a column for each.
             feasible: For each row, whether it was feasible, or in what share of its observations.
                 `fitness` is then the mean of the feasible ones. Unless the strategy has a
                 `min_feasibility`, a row that was not always feasible counts as +inf.
         """
-        fitness = _one_for_each_row("fitness", fitness, state)
+        fitness = _one_for_each_row("fitness", fitness, state, state._objectives)
         if feasible is not None:
             feasible = _one_for_each_row("feasible", feasible, state)
+        if feasible is not None and fitness.ndim > 1:
+            fitness, feasible = jnp.where(feasible[:, None] < 1, np.inf, fitness), None
         if not is_traced(state.awaiting) and not state.awaiting:
             raise ValueError(
                 "tell needs the state that ask returned: population, state = ask(state)."
@@ -184,9 +202,19 @@ class Strategy(Part, abc.ABC, Generic[Search]):
         return ask_and_tell.run(driver.tell, self, state, fitness, feasible)
 
     def recommend(self, state: State[Search]) -> PyTree:
-        """The best point seen or, from a strategy made for noise, its centre; like `x0`."""
-        answer = ask_and_tell.run(_recommendation, self, state)
+        """The best point seen or, from a strategy made for noise, its centre; like `x0`.
+
+        With several objectives it is the front, as a `Population` with the objectives' values as
+        its `fitness`. Under `jit` that has `front_size` rows, with NaN in the spare ones.
+        """
         layout = state.space.layout
+        if state.archive is not None:
+            x, values, _ = _front(state)
+            if is_traced(values):
+                return Population(layout.unflatten(x), values)
+            x, values = (np.asarray(a)[~np.isnan(values[:, 0])] for a in (x, values))
+            return Population(layout.solution(layout.numbers(x)), values)
+        answer = ask_and_tell.run(_recommendation, self, state)
         if isinstance(layout, CodedLayout) and not is_traced(answer.x):
             return layout.solution(layout.numbers(np.asarray(answer.x)))
         return layout.unflatten(answer.x)
@@ -212,9 +240,23 @@ def _recommendation(strategy: Strategy[Any], state: State[Any]) -> Answer:
     return driver.answer(strategy, state, driver.traits(strategy).for_noise)
 
 
-def _one_for_each_row(name: str, values: ArrayLike, state: State[Any]) -> Array:
+@jax.jit
+def _front(state: State[Any]) -> Front:
+    assert state.archive is not None
+    return state.archive.front()
+
+
+def _one_for_each_row(name: str, values: Any, state: State[Any], objectives: int = 1) -> Array:
     array = jnp.asarray(masks.filled(values))
-    if array.shape != state.repeats.shape:
+    if objectives > 1:
+        is_by_column = isinstance(values, tuple)  # as `vmap` returns several values
+        array = array.T if is_by_column else array
+        if array.shape != (wanted := (*state.repeats.shape, objectives)):
+            raise ValueError(
+                f"{name} must have shape {wanted}: a row for each that ask returned, and a column "
+                f"for each objective; got {array.shape}."
+            )
+    elif array.shape != state.repeats.shape:
         raise ValueError(
             f"{name} must have shape {state.repeats.shape}, one value for each row that ask "
             f"returned; got {array.shape}. Evaluate with jax.vmap(objective)(population)."

@@ -77,6 +77,9 @@ class Context:
         best, best_cost: The best point so far and its cost. In `update`, before this generation.
         cost: In `update`, what to minimise: `value`, with infeasible rows ranked last.
         value: In `update`, the objective's value for each row, encoded as a cost.
+        objectives: In `update`, with several objectives, their costs [rows, objectives]. One NaN or
+            infinity stands for its whole row. `value` is then the first column. In `start` it has
+            no rows.
         feasible: In `update` and `admits`, the share of each row's evaluations that the objective
             reported as feasible, if it reports that.
         violation: In `update`, by how much each row violates an outer wrapper's constraints.
@@ -103,9 +106,16 @@ class Context:
     violation: Any = None
     final: bool = static(False)
     lineage: bool = static(False)
+    objectives: Any = None
     _constraints: Any = None  # in `update` and `admits`, [rows, columns] about the constraints
     _inner: Any = None  # after `start`, the inner `State` of a user's wrapper
     _purpose: int = dataclasses.field(default=0, metadata=STATIC)  # of the first draw of `random`
+
+    @classmethod
+    def first(cls, space: Space, stream: Random, given: Start, objectives: int) -> Self:
+        """That of the outermost `start`."""
+        none = np.zeros((0, objectives), space.layout.dtype) if objectives > 1 else None
+        return cls(space, stream, given.points, given.cost, objectives=none)
 
     @functools.cached_property
     def random(self) -> Draws:
@@ -163,4 +173,6 @@ class Context:
         """A context for a later call of `start`, from the point `x0`, with new random numbers."""
         stream = Random(self.random._words(2), self.stream.clock)
         points = None if x0 is None else self.space.clip(x0[None])
-        return Context(self.space, stream, points, doublings=self.doublings, _inner=self._inner)
+        objectives = None if self.objectives is None else self.objectives[:0]
+        rest: Any = {"doublings": self.doublings, "objectives": objectives, "_inner": self._inner}
+        return Context(self.space, stream, points, **rest)

@@ -18,8 +18,9 @@ from evojax_robust.core.numerics import ranking
 from evojax_robust.core.numerics.backends import rarely, true_beside
 from evojax_robust.core.numerics.kernels import materialize, rows
 from evojax_robust.core.numerics.random import indices
-from evojax_robust.core.strategy import guards, lazy, methods, overrides
+from evojax_robust.core.strategy import guards, lazy, methods, overrides, parts
 from evojax_robust.core.strategy.context import Context
+from evojax_robust.core.strategy.overrides import traits
 from evojax_robust.core.strategy.records import (
     Centre,
     First,
@@ -27,7 +28,6 @@ from evojax_robust.core.strategy.records import (
     Proposal,
     Rescoring,
     Task,
-    Traits,
     Update,
     Verdict,
 )
@@ -65,15 +65,16 @@ def configure(strategy: Any, task: Task) -> Any:
     return result
 
 
-def traits(strategy: Any) -> Traits:
-    """What kind of strategy it is."""
-    found = overrides.of(strategy)
-    result = (found.inherited | found.users)["traits"](strategy)
-    if isinstance(result, Traits):
-        return result
-    if found.is_short:
-        return found.inherited["traits"](strategy)
-    raise TypeError(f"{type(strategy).__name__}.traits must return Traits; got {result!r:.80}.")
+def fitted(strategy: Any, task: Task) -> Any:
+    """`configure` for the outermost strategy, which must take as many objectives as there are."""
+    result, name = configure(strategy, task), type(parts.shown(strategy)).__name__
+    if task.objectives > 1 and not traits(result).multi_objective:
+        raise ValueError(
+            f"{name} minimises one objective, and there are {task.objectives}. Leave strategy out, "
+            "or pass NSGA2(), NSGA3() or Hypervolume(CMAES()). Of the built-in wrappers, only "
+            "Constrained can go around those."
+        )
+    return result
 
 
 def start(strategy: Any, context: Context) -> State[Any]:
@@ -119,7 +120,10 @@ def _first_state(strategy: Any, context: Context, started: Any) -> State[Any]:
     def generation(first: Any, own: Any) -> tuple[Any, ...]:
         proposal, asked = _proposal(strategy, fresh(first, own))
         state, cost = fresh(proposal.points, asked), jnp.zeros(len(proposal.points), first.dtype)
-        told = _call(strategy, "update", state, cost=cost, value=cost)
+        several = None
+        if context.objectives is not None:
+            several = jnp.zeros((len(cost), context.objectives.shape[1]), cost.dtype)
+        told = _call(strategy, "update", state, cost=cost, value=cost, objectives=several)
         return proposal.points, asked, told.own if isinstance(told, Update) else told
 
     name = type(strategy).__name__
@@ -175,13 +179,19 @@ def tell(
     violation: Array | None = None,
     _constraints: Array | None = None,
 ) -> State[Any]:
-    """The state once it has learnt the `fitness` of its points. The rest is as in `Context`."""
+    """The state once it has learnt the `fitness` of its points. The rest is as in `Context`.
+
+    With several objectives `fitness` has a column for each.
+    """
     return _tell(strategy, state, fitness, feasible, violation, _constraints)
 
 
 @_jitted
 def _tell(strategy: Any, state: State[Any], fitness: Array, *constraints: Any) -> State[Any]:
-    value = jnp.where(state.repeats > 0, ranking.to_cost(fitness), np.inf)
+    if fitness.ndim == 1:
+        value = jnp.where(state.repeats > 0, ranking.to_cost(fitness), np.inf)
+    else:
+        value = jnp.where(state.repeats[:, None] > 0, ranking.to_costs(fitness), np.inf)
     observed = jnp.sum(state.repeats, dtype=state.evaluations.dtype)
     state = _learn(strategy, state, value, *constraints)
     true = true_beside(state.stop)
@@ -201,13 +211,17 @@ def _learn(
     violation: Array | None,
     constraints: Array | None,
 ) -> State[Any]:
+    objectives, value = (None, value) if value.ndim == 1 else (value, value[:, 0])
     cost = value if violation is None else ranking.preference(value, violation)
     if (admitted := admits(strategy, state, feasible, constraints)) is not None:
         cost = ranking.rejected(cost, ~admitted)
     row = jax.lax.argmin(cost, 0, np.dtype(np.int32))
     improved = cost[row] < state.best_cost
     told = {"feasible": feasible, "violation": violation, "_constraints": constraints}
-    own = _call(strategy, "update", state, cost=cost, value=value, **told)
+    own = _call(strategy, "update", state, cost=cost, value=value, objectives=objectives, **told)
+    if state.archive is not None and objectives is not None:
+        added = state._points, objectives, constraints, ranking.is_finite(cost)
+        state = state.replace(archive=state.archive.extended(*added))
     if isinstance(own, Update):
         own, best = own
     elif isinstance(state.asked, lazy.LazyPopulation):

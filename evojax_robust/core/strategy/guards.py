@@ -16,10 +16,11 @@ from evojax_robust.core.strategy.records import Centre, First, Members, Proposal
 class Guard:
     """For one call of a method. It has a function of each method's name, for its result."""
 
-    def __init__(self, method: str, own: Any, context: Context) -> None:
+    def __init__(self, method: str, own: Any, context: Context, is_multi_objective: bool) -> None:
         """`method` is such as "Swarm.update", and `own` is the state that it was given."""
         self._method, self._own, self._context = method, own, context
         self._space, self._dtype = context.space, context.space.layout.dtype
+        self._is_multi_objective = is_multi_objective
 
     def start(self, result: Any) -> Any:
         if isinstance(result, First):
@@ -53,7 +54,8 @@ class Guard:
         if not isinstance(result, tuple) or not (len(result) == 2 or isinstance(result, Members)):
             raise TypeError(f"{self._method} must end with `return points, cost`.")
         points = self._space.clip(self._points(result[0]))
-        return Members(points, self._array("costs", result[1], points.shape[:1]), *result[2:])
+        shape = len(points), *jnp.shape(result[1])[1:2] * self._is_multi_objective
+        return Members(points, self._array("costs", result[1], shape), *result[2:])
 
     def with_members(self, result: Any) -> Any:
         return like(widened(self._method, self._state(result), self._own), self._own)

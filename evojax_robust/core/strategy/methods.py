@@ -120,7 +120,8 @@ def _run(call: Call, methods: Any, *leaves: Any) -> Any:
 def _guarded(strategy: Any, method: str, *arguments: Any) -> Any:
     *leading, context = arguments
     own = leading[0] if leading else None
-    guard = Guard(f"{type(strategy).__name__}.{method}", own, context)
+    is_multi_objective = method == "members" and overrides.traits(strategy).multi_objective
+    guard = Guard(f"{type(strategy).__name__}.{method}", own, context, is_multi_objective)
     inside = len(list(parts.walk(strategy))) - 1
     context = context.replace(_purpose=context._purpose + inside * _PURPOSES, _inner=inner_of(own))
     # Its own hyperparameters are in the dtype of the search.

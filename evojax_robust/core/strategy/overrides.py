@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from evojax_robust.core.strategy.context import Context, Draws
+from evojax_robust.core.strategy.records import Traits
 from evojax_robust.core.tracing.arguments import can_take
 
 #: The parameters of each method, after `self`.
@@ -74,6 +75,17 @@ def of(strategy: Any) -> Overrides:
     outside = [vars(ancestor) for ancestor in kind.__mro__ if not _is_ours(ancestor)]
     found = (item for names in reversed(outside) for item in names.items() if item[0] in METHODS)
     return _resolved(kind, tuple(item for item in found if _is_method(item[1])))
+
+
+def traits(strategy: Any) -> Traits:
+    """What kind of strategy it is."""
+    found = of(strategy)
+    result = (found.inherited | found.users)["traits"](strategy)
+    if isinstance(result, Traits):
+        return result
+    if found.is_short:
+        return found.inherited["traits"](strategy)
+    raise TypeError(f"{type(strategy).__name__}.traits must return Traits; got {result!r:.80}.")
 
 
 @functools.lru_cache(256)

@@ -35,6 +35,7 @@ class Task:
         space: The search space, as in `Context`.
         free: How many coordinates the bounds leave free; None if all are.
         generations, evaluations: The budget; None where there is no limit.
+        objectives: How many there are.
         noisy: Whether two evaluations of one point can differ.
         costly: Whether points are evaluated one by one, so that skipping one saves time.
         inequality, equality: The problem's constraints, until a `Constrained` has taken them.
@@ -46,6 +47,7 @@ class Task:
     free: int | None = None
     generations: int | None = None
     evaluations: int | None = None
+    objectives: int = 1
     noisy: bool = False
     costly: bool = True
     inequality: Constraint = None
@@ -81,6 +83,7 @@ class Traits(NamedTuple):
         grows: It enlarges its population if `start` is given a `level`.
         local: It improves one point, and does not sample a region.
         exhaustive: A second run would find nothing new.
+        multi_objective: It takes several objectives, and not one.
     """
 
     for_noise: bool = False
@@ -95,6 +98,7 @@ class Traits(NamedTuple):
     grows: bool = False
     local: bool = False
     exhaustive: bool = False
+    multi_objective: bool = False
 
 
 class First(NamedTuple):
@@ -125,7 +129,7 @@ class Members(NamedTuple):
     """For `members` to return.
 
     Attributes:
-        points, cost: The population and its costs.
+        points, cost: The population and its costs. With several objectives, a row for each member.
         alive: Which rows are not padding. By default all.
         parents: For each row of the latest proposal, the member that it descends from. By default
             row i descends from member i. It is needed only if `context.lineage` is true.

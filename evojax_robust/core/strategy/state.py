@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from evojax_robust.core.basics.pytree import pytree_dataclass, static
+from evojax_robust.core.basics.pytree import OPTIONAL, pytree_dataclass, static
 from evojax_robust.core.numerics import ranking
 from evojax_robust.core.numerics.random import Random
 from evojax_robust.core.spaces.space import Space
 from evojax_robust.core.strategy import lazy, status
+from evojax_robust.core.strategy.archive import Archive, Demand
 
 Search = TypeVar("Search")
 
@@ -47,6 +48,7 @@ class State(Generic[Search]):
     search: Search  # the strategy's own part
     _free: int | None = static(None)  # as in `Task`, for `ask` and `tell`
     _doublings: int | None = static(None)  # as `start` was given them
+    archive: Archive | None = dataclasses.field(default=None, kw_only=True, metadata=OPTIONAL)
 
     @classmethod
     def fresh(cls, random: Random, space: Space, first: Any, search: Any) -> "State[Any]":
@@ -65,6 +67,15 @@ class State(Generic[Search]):
             best_cost=jnp.full((), jnp.inf, first.dtype),
             search=search,
         )
+
+    def _with_archive(self, demand: Demand | None) -> Self:
+        """Only the outermost state of a search with several objectives has one."""
+        return self.replace(archive=demand and Archive.empty(demand, len(self.repeats), self.best))
+
+    @property
+    def _objectives(self) -> int:
+        """How many the outermost state is told."""
+        return 1 if self.archive is None else self.archive.points.values.shape[-1]
 
     @property
     def _own(self) -> Any:

@@ -42,7 +42,9 @@ class Wrapper(Strategy[Any]):
         return configured
 
     def traits(self) -> Traits:
-        return driver.traits(self.strategy)._replace(warm_start=False)  # the inner one starts warm
+        inner = driver.traits(self.strategy)._replace(warm_start=False)  # the inner one starts warm
+        passes_on = overrides.of(self).inherited["update"] is Wrapper.update
+        return inner if passes_on else inner._replace(multi_objective=False)
 
     def start(self, context: Context) -> Any:
         return {"inner": driver.start(self.strategy, context)}
@@ -57,7 +59,9 @@ class Wrapper(Strategy[Any]):
 
     def update(self, own: Any, context: Context) -> Any:
         inner, fitness = _inner(self, own), ranking.to_fitness(context.value)
-        if fitness.shape != inner.repeats.shape:
+        if context.objectives is not None:
+            fitness = ranking.to_fitness(context.objectives)
+        if len(fitness) != len(inner.repeats):
             raise ValueError(
                 f"{type(self).__name__} has {len(fitness)} rows, but its inner strategy proposed "
                 f"{len(inner.repeats)}. Give super().update a context with only those, as in "

@@ -71,6 +71,12 @@ class HostFunction:
         return results[..., None].view(np.uint8)
 
 
+def on_host(function: Callable[..., Any], *arrays: Array, only_if: Any = np.True_) -> Array:
+    """A float array that one of this package's NumPy functions makes of `arrays`, under `jit`."""
+    example = tuple(np.zeros(array.shape, array.dtype) for array in arrays)
+    return HostFunction(function, function, [example])(*arrays, only_if=only_if)
+
+
 def _is_key(leaf: Any) -> bool:
     return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from evojax_robust.core.spaces.space import Space, Start
 from evojax_robust.core.strategy import driver
+from evojax_robust.core.strategy.archive import Demand
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.core.strategy.status import RUNNING
 from evojax_robust.engine.device import side_by_side, table, trial
@@ -51,6 +52,7 @@ class Parameters(NamedTuple):
 def start(
     block: int | None,
     columns: int,
+    archive: Demand | None,
     slots: Slots,
     strategy: Strategy[Any],
     keys: Array,
@@ -63,7 +65,7 @@ def start(
 
     def one(strategy: Strategy[Any], key: Array, item: ItemStart | None) -> Trial:
         own = (space, given) if item is None else item.applied(space, given)
-        return trial.start(strategy, key, limits, *own, columns)
+        return trial.start(strategy, key, limits, *own, columns, archive)
 
     return each(block, one, slots, strategy, keys, items)
 

@@ -14,6 +14,7 @@ from evojax_robust.core.strategy import driver
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.core.strategy.state import State
 from evojax_robust.engine.objective.objective import Objective
+from evojax_robust.problems.problem import COMPANIONS
 
 #: Names, each with the generations at which to record it, or None for every generation.
 Schedule = dict[str, tuple[int, ...] | None]
@@ -37,7 +38,8 @@ class Generation:
     ) -> None:
         self._objective, self._strategy = objective, strategy
         self.state, self.fitness, self.real = state, fitness, state.repeats > 0
-        self.survivors, self.survivor_cost, self.alive, _ = driver.members(strategy, state)
+        self.survivors, cost, self.alive, _ = driver.members(strategy, state)
+        self.survivor_cost = cost if cost.ndim == 1 else cost[:, 0]
 
     @functools.cached_property
     def centre(self) -> Array:
@@ -50,6 +52,8 @@ class Generation:
         own, layout = driver.records(self._strategy, self.state), self.state.space.layout
         if (objective := self._objective) is None:
             return own
+        if (archive := self.state.archive) is not None:
+            own = own | {each.name: each(archive.points.values) for each in objective.indicators}
         return own | {name: objective.truth(name, layout, self.centre) for name in objective.truths}
 
 
@@ -130,6 +134,8 @@ RECORDS = {
     "centre": Record(lambda g: g.centre, ("coordinate",), held=True),
     "true_value": _report("true_value")._replace(held=True),
     "true_feasibility": _report("true_feasibility")._replace(held=True),
+    "hypervolume": _report("hypervolume")._replace(held=True),
+    "igd_plus": _report("igd_plus")._replace(held=True),
     "population": Record(lambda g: _blank(g.state._points, g.real), ("member", "coordinate")),
     "fitness": Record(lambda g: g.fitness, ("member",), is_fitness=True),
     "repeats": Record(lambda g: g.state.repeats.astype(g.fitness.dtype), ("member",)),
@@ -167,7 +173,8 @@ def require_names(strategy: str, reports: Mapping[str, Any]) -> None:
     """Refuse a strategy's own record under a name that means something else."""
     for name, value in reports.items():
         known = RECORDS.get(name)
-        if name in RESERVED or (known and (known.needs is None or known.held)):
+        is_engines = known and (known.needs is None or name in COMPANIONS)
+        if name in RESERVED or is_engines:
             raise ValueError(f"{strategy}.records names {name!r}, which is taken: rename it.")
         if known and len(known.dims) != value.ndim:
             raise ValueError(

@@ -13,11 +13,13 @@ from evojax_robust.core.numerics.kernels import materialize
 from evojax_robust.core.numerics.random import Random
 from evojax_robust.core.spaces.space import Space, Start
 from evojax_robust.core.strategy import driver, lazy
+from evojax_robust.core.strategy.archive import Demand, Front
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.core.strategy.context import Context
-from evojax_robust.core.strategy.state import State
+from evojax_robust.core.strategy.state import Answer, State
 from evojax_robust.core.strategy.status import ALL_NAN, EVALUATIONS, GENERATIONS, RUNNING, TARGET
 from evojax_robust.engine.device import records
+from evojax_robust.engine.objective.constraints import objectives_in
 from evojax_robust.engine.objective.objective import Objective
 from evojax_robust.engine.objective.observed import Observed
 
@@ -85,6 +87,7 @@ class Recommendation(NamedTuple):
     survivor_cost: Any
     cautions: dict[str, Any]
     constraints: Checked | None
+    front: Front | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,10 +113,12 @@ def start(
     space: Space,
     given: Start,
     columns: int = 0,
+    archive: Demand | None = None,
 ) -> Trial:
     """A trial before its first generation. `columns` is the width of `Observed.constraints`."""
     random = Random(key, jnp.zeros((), jnp.uint32))
-    state = driver.start(strategy, Context(space, random, given.points, given.cost))
+    context = Context.first(space, random, given, archive.objectives if archive else 1)
+    state = driver.start(strategy, context)._with_archive(archive)
     status = _status(strategy, limits, state, jnp.zeros((), bool))
     if (item := space.layout.item) is not None and item.can_start is not None:
         status = jnp.where(item.can_start, status, ALL_NAN)
@@ -149,6 +154,9 @@ def tell(
     fitness = jnp.where(real, observed.fitness, jnp.nan)
     told = jax.tree.map(lambda a: a.astype(trial.fitness.dtype), (fitness, observed.feasible))
     state, table, checked = trial.state, observed.constraints, trial.constraints
+    if state.archive is not None:
+        values = objectives_in(table, state._objectives)
+        told = jnp.where(table[:, :1] > 0, np.inf, values), None
     if checked is not None:
         outside = jnp.sum(jnp.where(table[:, 0] > 0, state.repeats, 0), dtype=checked.outside.dtype)
         state = state.refunded(outside)
@@ -203,7 +211,19 @@ def recommend(
         driver.members(strategy, trial.state)[:2] if with_survivors else (answer.x, answer.cost)
     )
     cautions = driver.verdict(strategy, trial.state).warnings
-    return Recommendation(*answer, *survivors, cautions, trial.constraints)
+    front = None if trial.state.archive is None else _front(trial, answer)
+    return Recommendation(*answer, *survivors, cautions, trial.constraints, front)
+
+
+def _front(trial: Trial, answer: Answer) -> Front:
+    """If no point has met the constraints, it holds the one that came nearest."""
+    assert trial.state.archive is not None
+    assert trial.constraints is not None
+    front, table = trial.state.archive.front(), trial.constraints.at_answer
+    values = objectives_in(table, trial.state._objectives)
+    nearest = Front(answer.x, values, None if front.table is None else table)
+    is_due = ~jnp.asarray(answer.feasible) & (trial.state.archive.count == 0)
+    return jax.tree.map(lambda a, row: a.at[0].set(jnp.where(is_due, row, a[0])), front, nearest)
 
 
 def judge(objective: Objective, repeats: Any, level: Any, trial: Trial, x: Array) -> Observed:

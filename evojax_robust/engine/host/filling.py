@@ -22,8 +22,9 @@ _MOST_DIM = 100
 
 
 def suits(job: Job) -> bool:
-    """Whether it is the default, without noise. Under noise its asks are full as they are."""
-    return type(job.described) is Auto and not job.noisy and job.problem.space.size <= _MOST_DIM
+    """Whether it is the default for one objective without noise, whose asks are not full."""
+    is_portfolio = type(job.described) is Auto and not (job.noisy or job.objective.signs)
+    return is_portfolio and job.problem.space.size <= _MOST_DIM
 
 
 class Filler:

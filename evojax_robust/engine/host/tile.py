@@ -214,7 +214,8 @@ class Tile:
         items = None if problem.items is None else problem.items.read(item)
         placed = keys if self.device is None else jax.device_put(keys, self.device)
         args = self._parameters.strategy, placed, group.limits, problem.space, problem.given
-        call, static = call or self._call, (group.config.block, group.config.objective.columns)
+        call, objective = call or self._call, group.config.objective
+        static = group.config.block, objective.columns, objective.archive
         trials = call(programs.start, static, self._slots(slots), *args, items)
         return group.settings.spread.everywhere(trials)
 

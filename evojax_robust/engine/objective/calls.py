@@ -25,7 +25,8 @@ class Evaluation(NamedTuple):
     """All that is called at a point, and how."""
 
     fn: Callable[..., Any]
-    returned: int  # how many values `fn` returns for the constraints
+    returned: int  # how many values `fn` returns for the table
+    names: tuple[str, ...]  # of several objectives
     constraints: Plain | None
     forgives: bool  # whether an error counts as NaN
     x64: bool  # a worker does not inherit the caller's precision
@@ -47,7 +48,7 @@ class Evaluation(NamedTuple):
         self, results: Sequence[Any], computed: Any, inside: Any, *times: float
     ) -> list[Outcome]:
         """From what `computed` gave, and what the objective returned for the points `inside`."""
-        read = (returns.read(result, np, self.returned) for result in results)
+        read = (returns.read(result, np, self.returned, self.names) for result in results)
         unknown = np.inf, None, [np.nan] * self.returned
         found = [next(read) if is_inside else unknown for is_inside in inside]
         rows: Any = [None] * len(found)
@@ -57,10 +58,8 @@ class Evaluation(NamedTuple):
                 rows = self.constraints.limits.table(computed, own)
         outcomes = []
         for (value, flag, *_), row, is_inside in zip(found, rows, inside, strict=True):
-            flag, status = (
-                None if flag is None else bool(flag),
-                "finished" if is_inside else "skipped",
-            )
+            flag = None if flag is None else bool(flag)
+            status = "finished" if is_inside else "skipped"
             outcomes.append(Outcome(float(value), flag, row, status, "", *times))
         return outcomes
 
@@ -113,13 +112,8 @@ class Call:
         return started, (time.time() - started) / (self.size or 1)
 
     def _made(self) -> list[Outcome]:
-        evaluation, arguments, size, started = (
-            self.evaluation,
-            self.arguments,
-            self.size,
-            time.time(),
-        )
-        is_set = precision.is_x64() == evaluation.x64
+        evaluation, arguments, size = self.evaluation, self.arguments, self.size
+        started, is_set = time.time(), precision.is_x64() == evaluation.x64
         with contextlib.nullcontext() if is_set else jax.enable_x64(evaluation.x64):
             try:
                 computed, inside = evaluation.computed(arguments[0], size)
@@ -135,10 +129,9 @@ class Call:
                         "The objective raised StopIteration: an iterator that it reads has run out."
                     ) from error
                 raise
-            is_batch = size is not None and made
-            each = (
-                returns.by_row(result, made, evaluation.returned) if is_batch else [result] * made
-            )
+            each = [result] * made
+            if size is not None and made:
+                each = returns.by_row(result, made, evaluation.returned, evaluation.names)
             return evaluation.outcomes(each, computed, inside, *self._times(started))
 
 

@@ -3,8 +3,9 @@
 What is observed of them at a point is one row of a *table*:
 
 1. 1 if the point violates a constraint with `keep_feasible`, so that the objective is not called;
-2. their values, in the user's order;
-3. their *excesses*: by how much each value passes each of its limits. Those of inequalities come
+2. if there are several objectives, their values, to be minimised;
+3. the constraints' values, in the user's order;
+4. their *excesses*: by how much each value passes each of its limits. Those of inequalities come
    first. This is what a strategy is told.
 """
 
@@ -51,11 +52,12 @@ class Limits:
     is_returned: tuple[bool, ...]  # for each value, whether the objective returns it
     inequalities: tuple[Side, ...]
     equalities: tuple[Side, ...]
+    signs: tuple[float, ...] = ()  # of several objectives
 
     @property
     def returned(self) -> int:
-        """How many of the values the objective returns."""
-        return sum(self.is_returned)
+        """How many values the objective returns for the table."""
+        return len(self.signs) + sum(self.is_returned)
 
     @property
     def counts(self) -> ConstraintCounts:
@@ -65,7 +67,7 @@ class Limits:
     @property
     def columns(self) -> int:
         """The width of a table."""
-        return 1 + len(self.is_returned) + sum(self.counts)
+        return 1 + len(self.signs) + len(self.is_returned) + sum(self.counts)
 
     @property
     def keeps_feasible(self) -> bool:
@@ -83,7 +85,7 @@ class Limits:
 
     def values_in(self, table: Any) -> Any:
         """That part of a table [..., columns]."""
-        return table[..., 1 : 1 + len(self.is_returned)]
+        return table[..., 1 + len(self.signs) :][..., : len(self.is_returned)]
 
     def is_outside(self, computed: Any) -> Any:
         """For the values [rows, k] of the functions, where the objective must not be called."""
@@ -93,16 +95,19 @@ class Limits:
     def table(self, computed: Any, returned: Any) -> Any:
         """That of the values [rows, k] of the functions, and of those from the objective."""
         xp, (order, value, sign, limit, is_kept) = computed.__array_namespace__(), self._arrays
-        values = xp.concatenate([computed, returned.astype(computed.dtype)], axis=1)[:, order]
+        own, returned = xp.split(returned.astype(computed.dtype), [len(self.signs)], axis=1)
+        objectives = np.array([self.signs], own.dtype) * own
+        values = xp.concatenate([computed, returned], axis=1)[:, order]
         excess = sign.astype(values.dtype) * (values[:, value] - limit.astype(values.dtype))
         outside = xp.any(is_kept & ~(excess <= 0), axis=1, keepdims=True)
-        return xp.concatenate([outside.astype(values.dtype), values, excess], axis=1)
+        return xp.concatenate([outside.astype(values.dtype), objectives, values, excess], axis=1)
 
     @functools.cached_property
     def _arrays(self) -> tuple[np.ndarray, ...]:
-        value, *rest = map(np.array, zip(*self.inequalities, *self.equalities, strict=True))
+        sides = np.array(self.inequalities + self.equalities, float).reshape(-1, len(Side._fields))
+        value, sign, limit, is_kept = sides.T
         order = np.argsort(np.argsort(self.is_returned, kind="stable"))
-        return order, value, *(a[None] for a in rest)
+        return order, value.astype(int), sign[None], limit[None], is_kept[None] > 0
 
 
 class Plain(NamedTuple):
@@ -135,8 +140,10 @@ class Constraints:
     tried: int = dataclasses.field(compare=False)  # calls to learn how many values they have
 
     @classmethod
-    def checked(cls, problem: Problem, tracer: FunctionTracer, forgive: bool) -> Self | None:
-        """Those of `problem`, traced or tried; None if it sets no limit."""
+    def checked(
+        cls, problem: Problem, tracer: FunctionTracer, forgive: bool, signs: tuple[float, ...]
+    ) -> Self | None:
+        """Those of `problem`, traced or tried; None if it has no use for a table."""
         given = {
             "inequality": problem.inequality and Limited(problem.inequality, -np.inf, 0.0),
             "equality": problem.equality and Limited(problem.equality, 0.0, 0.0),
@@ -153,8 +160,8 @@ class Constraints:
             tried = max(tried, calls)
             plain.append((function, tracer.arguments.given * takes_args))
             rows += [(False, *own) for own in _for_each_value(name, sides, found[name].result.size)]
-        limits = _limits(rows)
-        if not sum(limits.counts):
+        limits = dataclasses.replace(_limits(rows), signs=signs)
+        if not (sum(limits.counts) or signs):
             return None
         return cls(limits, tuple(found), tuple(found.values()), Plain(limits, tuple(plain)), tried)
 
@@ -197,6 +204,11 @@ class Constraints:
             for function in self.functions
         ]
         return jnp.concatenate([x[:0], *values])
+
+
+def objectives_in(table: Any, count: int) -> Any:
+    """That part of a table [..., columns], for so many objectives."""
+    return table[..., 1 : 1 + count]
 
 
 def _recognised(

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from evojax_robust.core.basics import each
+from evojax_robust.core.basics import each, objectives
 from evojax_robust.core.numerics import sines
 from evojax_robust.core.numerics.random import OBSERVATIONS, Random, as_key
 from evojax_robust.core.spaces.layout import Layout
+from evojax_robust.core.strategy.archive import Demand
 from evojax_robust.core.strategy.lazy import Rows
 from evojax_robust.core.tracing import conversions
 from evojax_robust.core.tracing.arguments import Bound
@@ -26,6 +27,7 @@ from evojax_robust.core.tracing.tracer import (
 )
 from evojax_robust.engine.objective import returns
 from evojax_robust.engine.objective.constraints import Constraints
+from evojax_robust.engine.objective.indicators import Indicator, recorded_indicators
 from evojax_robust.engine.objective.observed import Observed, means
 from evojax_robust.engine.objective.spreading import Spread
 from evojax_robust.problems.episodes import Episodes
@@ -37,7 +39,7 @@ class Objective:
     """A problem to be minimised. Two that compute the same are equal, and share compiled code."""
 
     problem: Problem = dataclasses.field(compare=False)
-    sign: float  # -1 to maximise
+    sign: float  # -1 to maximise; that of the first, if there are several objectives
     stochastic: bool
     traced: Traced | None  # of a layout, a flat point, a key's data and the level; None if plain
     truths: tuple[str, ...]  # those of "true_value" and "true_feasibility" that are to be recorded
@@ -48,13 +50,16 @@ class Objective:
     flagged: bool  # whether it is known to return (value, feasible); outside JAX it never is
     has_own_sines: bool = False  # whether those of `sines.py` replace XLA's
     constraints: Constraints | None = None  # if they are evaluated with it
+    signs: tuple[float, ...] = ()  # of several objectives
+    indicators: tuple[Indicator, ...] = ()  # those that are to be recorded
+    archive: Demand | None = None  # with several objectives, once the budget is known
 
     @classmethod
     def checked(
         cls,
         problem: Problem,
         tracer: FunctionTracer,
-        maximize: bool,
+        maximize: bool | tuple[bool, ...],
         jit: bool,
         records: Iterable[str],
         spread: Spread,
@@ -62,6 +67,7 @@ class Objective:
         """Check the problem's signature and, if `jit`, that it traces to a real scalar."""
         args = tracer.arguments.given
         _check_signature(problem, args)
+        signs = objectives.signs(maximize, len(problem._names) or 1)
         if not (jit or problem.vectorized) and spread.batch_size is not None:
             raise ValueError(
                 "With jit=False the objective gets one point at a time. For batches pass "
@@ -70,7 +76,7 @@ class Objective:
         if not jit:
             problem = _with_args(problem, args)
             conversions.forget_stale(problem.fn)
-        elif not problem.stochastic:
+        elif not (problem.stochastic or problem._names):
             own = functools.partial(_value, problem) if args or problem._returned else problem
             problem = dataclasses.replace(problem, true_value=problem.true_value or own)
         truths = tuple(k for k in records if k in COMPANIONS and getattr(problem, k))
@@ -79,7 +85,7 @@ class Objective:
             _check_policy(problem.fn, tracer)
         return cls(
             problem,
-            sign=-1.0 if maximize else 1.0,
+            sign=signs[0],
             stochastic=problem.stochastic,
             traced=traced,
             truths=truths,
@@ -88,6 +94,8 @@ class Objective:
             spread=spread,
             flops=0.0 if traced is None else traced.flops,
             flagged=traced is not None and traced.result[1] is not None,
+            signs=signs if problem._names else (),
+            indicators=recorded_indicators(problem, records, signs),
         )
 
     @property
@@ -106,6 +114,17 @@ class Objective:
         """The width of `Observed.constraints`, or 0."""
         return self.constraints.limits.columns if self.constraints else 0
 
+    @property
+    def judgements(self) -> tuple[str, ...]:
+        """The records that the problem gives."""
+        return *self.truths, *(indicator.name for indicator in self.indicators)
+
+    def signed(self, values: Any) -> Any:
+        """Values in the user's signs. Several objectives lie along their last axis."""
+        if not self.signs:
+            return self.sign * values
+        return np.broadcast_to(np.array(self.signs, values.dtype), values.shape) * values
+
     def with_constraints(self, constraints: Constraints) -> Self:
         """One that also evaluates these."""
         flops = self.flops + sum(function.flops for function in constraints.traced)
@@ -114,7 +133,7 @@ class Objective:
     @property
     def for_records(self) -> Self | None:
         """Itself, if records call its functions. Programs without it serve every problem."""
-        return self if self.truths else None
+        return self if self.judgements else None
 
     @property
     def description(self) -> tuple[Any, ...] | None:
@@ -237,7 +256,8 @@ def _traced(problem: Problem, tracer: FunctionTracer) -> Traced:
     def evaluate(layout: Layout, x: Any, key: Any, level: Any, *args: Any) -> tuple[Any, ...]:
         own = _with_args(at_level(problem, level), args)
         result = own(layout.unflatten(x), None if key is None else as_key(key))
-        return returns.read(result, np if isinstance(x, np.ndarray) else jnp, problem._returned)
+        xp = np if isinstance(x, np.ndarray) else jnp
+        return returns.read(result, xp, problem._returned, problem._names)
 
     examples = [(*e, _level(problem)) for e in _with_keys(tracer, problem.stochastic)]
     # The examples may violate a constraint that is to be kept, so it is then not called at them.

@@ -28,7 +28,8 @@ class Calls(NamedTuple):
         """All that is called at a point, in the precision that is now set."""
         problem, constraints = objective.problem, objective.constraints
         plain = None if constraints is None else constraints.plain
-        return Evaluation(problem.fn, problem._returned, plain, self.forgive, precision.is_x64())
+        returned = problem._returned, problem._names
+        return Evaluation(problem.fn, *returned, plain, self.forgive, precision.is_x64())
 
 
 def observe(

@@ -1,5 +1,6 @@
 """What an objective may return, checked, in JAX or in NumPy."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -11,9 +12,15 @@ from evojax_robust.core.basics import masks
 from evojax_robust.strategies.wrappers.constraints import as_vector
 
 
-def read(result: Any, xp: Any, constraints: int = 0) -> tuple[Any, ...]:
-    """The result for one solution: a value, a flag or None, and any values of `constraints`."""
-    if constraints:
+def read(result: Any, xp: Any, count: int = 0, names: tuple[str, ...] = ()) -> tuple[Any, ...]:
+    """The result for one solution: a value, a flag or None, and any `count` values for the table.
+
+    With the `names` of several objectives, the value is the first of them.
+    """
+    if names:
+        values = _several(_in_order(result, names), xp, len(names), count - len(names))
+        return values[0], None, values
+    if constraints := count:
         value, *rest = _with_constraints(result, constraints)
         values = as_vector("For its constraints, the objective", rest, xp, float)
         if len(values) != constraints:
@@ -31,22 +38,19 @@ def read(result: Any, xp: Any, constraints: int = 0) -> tuple[Any, ...]:
         raise ValueError(
             "The objective must return one scalar, or (value, feasible) with one boolean, such as "
             f"(value, jnp.all(g <= 0)); the second item was {kind}. If that holds values "
-            "which must be at most 0, say how many, as in constraints=2."
+            "which must be at most 0, say how many, as in constraints=2. For two objectives, pass "
+            "objectives=2."
         )
     return _scalar(value, xp), xp.asarray(flag).reshape(())
 
 
-def by_row(result: Any, size: int, constraints: int = 0) -> list[Any]:
+def by_row(result: Any, size: int, count: int = 0, names: tuple[str, ...] = ()) -> list[Any]:
     """Split a plain objective's result for a batch of `size` solutions into one for each."""
-    if constraints:
-        value, *rest = _with_constraints(result, constraints)
-        parts = [np.asarray(masks.filled(leaf)) for leaf in jax.tree.leaves(rest)]
-        if any(part.shape[:1] != (size,) for part in parts):
-            raise ValueError(
-                f"The constraints of a vectorized objective must lead with an axis over its {size} "
-                f"rows, but have shapes {[part.shape for part in parts]}."
-            )
-        return list(zip(by_row(value, size), *parts, strict=True))
+    if names:
+        return list(zip(*_batches("values", _in_order(result, names), size), strict=True))
+    if count:
+        value, *rest = _with_constraints(result, count)
+        return list(zip(by_row(value, size), *_batches("constraints", rest, size), strict=True))
     flagged = isinstance(result, tuple) and len(result) == 2 and np.ndim(result[0]) > 0
     parts = [np.asarray(masks.filled(part)) for part in (result if flagged else [result])]
     if any(part.shape not in ((size,), (size, 1)) for part in parts):
@@ -55,6 +59,42 @@ def by_row(result: Any, size: int, constraints: int = 0) -> list[Any]:
             f"returned shape {parts[0].shape}. Reduce along the last axis only."
         )
     return list(zip(*parts, strict=True)) if flagged else list(parts[0])
+
+
+def _batches(subject: str, result: Any, size: int) -> list[np.ndarray]:
+    parts = [np.asarray(masks.filled(leaf)) for leaf in jax.tree.leaves(result)]
+    if any(part.shape[:1] != (size,) for part in parts):
+        raise ValueError(
+            f"The {subject} of a vectorized objective must lead with an axis over its {size} "
+            f"rows, but have shapes {[part.shape for part in parts]}."
+        )
+    return parts
+
+
+def _in_order(result: Any, names: tuple[str, ...]) -> Any:
+    """The result with a list in the place of any dict of the objectives."""
+    first, *rest = result if isinstance(result, tuple | list) and result else [result]
+    if not isinstance(first, Mapping):
+        return result
+    if set(first) != set(names):
+        raise ValueError(
+            f"The objective returned a dict of {list(first)}, so pass objectives={list(first)}."
+        )
+    return [[first[name] for name in names], *rest]
+
+
+def _several(result: Any, xp: Any, objectives: int, constraints: int) -> Any:
+    values = as_vector("With several objectives, the function", result, xp, float)
+    if len(values) == objectives + constraints:
+        return values
+    wanted = f"{objectives} objectives" + f" and then {constraints} constraints" * bool(constraints)
+    fix = f"objectives={len(values) - constraints}"
+    if len(values) > objectives:
+        fix += f", or constraints={len(values) - objectives} if the last must be at most 0"
+    raise ValueError(
+        f"The function must return {wanted}, but it returned {len(values)} in all. Return a value "
+        f"for each{f', or pass {fix}' * (len(values) > constraints)}."
+    )
 
 
 def _with_constraints(result: Any, count: int) -> Any:
@@ -76,7 +116,8 @@ def _scalar(value: Any, xp: Any) -> Any:
         got = f"shape {np.shape(value)}" if is_number else type(value).__name__
         raise ValueError(
             f"The objective must return one scalar for one solution, but returned {got}. "
-            "Reduce it, for example with a sum or a mean."
+            "Reduce it, for example with a sum or a mean; or, if they are several objectives, say "
+            "how many, as in objectives=2."
         )
     if jnp.iscomplexobj(value):
         raise TypeError("The objective must return a real scalar: take its real part or modulus.")

@@ -38,6 +38,7 @@ class DatasetLayout:
     thin: int
     attrs: dict[str, Any]
     items: int | None = None  # with `Each`
+    objectives: list[str] | None = None  # the labels of that dimension, if there are several
 
     def __post_init__(self) -> None:
         # A layout is made before its sweep runs, so a broken xarray fails early.
@@ -81,6 +82,8 @@ class DatasetLayout:
         coords |= {f"{k}_generation": np.array(at) for k, at in self.schedule.items() if at}
         # A history keeps the first generation, every `thin`-th, and the last.
         coords["generation"] = np.unique(np.r_[1, self.thin : last : self.thin, last])
+        if found and self.objectives:
+            coords["objective"] = np.array(self.objectives)
         if found and (names := variables.shared_names(self.attrs, self.axes["problem"])):
             coords["coordinate"] = np.array(names)
         return coords, {
@@ -124,13 +127,15 @@ class DatasetLayout:
         self, results: TrialResults
     ) -> Iterator[tuple[str, tuple[str, ...], np.ndarray]]:
         """Each variable's name, its dimensions after "trial", and its values."""
-        for name in "fun", "status", "generations":
+        point = ("point",) if self.objectives else ()
+        yield "fun", point and (*point, "objective"), results.fun
+        for name in "status", "generations":
             yield name, (), getattr(results, name)
-        yield "x", ("coordinate",), results.x
+        yield "x", (*point, "coordinate"), results.x
         for name, values in zip(_FEASIBILITY, results.feasibility.T, strict=True):
             yield name, (), values
         if results.constraints is not None and results.constraint_evaluations is not None:
-            yield "constraints", ("constraint",), results.constraints
+            yield "constraints", (*point, "constraint"), results.constraints
             yield "constraint_evaluations", (), results.constraint_evaluations
         for name, values in results.history.items():
             axis = f"{name}_generation" if self.schedule[name] else "generation"

@@ -1,10 +1,10 @@
-"""The tables of a run's evaluations as one pandas DataFrame."""
+"""A run's evaluations, and its answers, as pandas DataFrames."""
 
 import dataclasses
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -25,6 +25,7 @@ def heading(job: Job, settings: Settings) -> dict[str, Any]:
     limits = job.objective.constraints and job.objective.constraints.limits
     return {
         "variables": variables.entries(job.problem.space.layout),
+        "objectives": dict(zip(job.objective.problem._names, job.objective.signs, strict=True)),
         "constraints": len(limits.is_returned) if limits else 0,
         "equalities": len(limits.equalities) if limits else 0,
         "tolerance": job.tolerance,
@@ -56,10 +57,9 @@ class Rows:
         trial, item = np.divmod(lanes, self.heading["items"] or 1)
         columns: dict[str, Any] = {"item": item} if self.heading["items"] else {}
         columns |= {"trial": trial} if self.heading["has_trials"] else {}
-        columns |= {"id": np.array([row.id for row in rows], int)} | self._variables(rows)
-        columns |= {"value": np.array([one.value for one in outcomes])} | self._feasibility(
-            outcomes
-        )
+        columns["id"] = np.array([row.id for row in rows], int)
+        columns |= _variables(self.heading, np.array([row.numbers for row in rows]))
+        columns |= self._values(outcomes)
         columns["status"] = np.array([one.status for one in outcomes], str)
         columns["error"] = np.array([one.error for one in outcomes], str)
         started = np.array([one.started for one in outcomes])
@@ -67,31 +67,57 @@ class Rows:
         columns["started"] = pd.to_datetime((1e6 * started).astype(np.int64), unit="us", utc=True)
         return pd.DataFrame(columns | {"seconds": np.array([one.seconds for one in outcomes])})
 
-    def _variables(self, rows: list[Row]) -> dict[str, Any]:
-        named = list(variables.by_name(self.heading["variables"]))
-        numbers, columns = np.array([row.numbers for row in rows]).reshape(-1, len(named)), {}
-        for (name, entry), values in zip(named, numbers.T, strict=True):
-            own = functools.partial(variables.own_value, entry)
-            column = values if entry["kind"] == "real" else list(map(own, values))
-            is_taken = name in _OWN_COLUMNS or name.startswith("constraint[")
-            columns[f"x.{name}" if is_taken else name] = column
-        return columns
-
-    def _feasibility(self, outcomes: list[Outcome]) -> dict[str, Any]:
-        """The values of the constraints, and whether they hold; nothing if there are none."""
-        count, equalities = self.heading["constraints"], self.heading["equalities"]
-        if not count and all(one.flag is None for one in outcomes):
-            return {}
-        values = np.full((len(outcomes), count), np.nan)
-        is_feasible = np.array(
-            [one.flag is not False and not math.isnan(one.value) for one in outcomes], bool
-        )
+    def _values(self, outcomes: list[Outcome]) -> dict[str, Any]:
+        """Those of the objectives and of any constraints, and whether the constraints hold."""
+        signs, count = list(self.heading["objectives"].values()), self.heading["constraints"]
+        values = np.full((len(outcomes), len(signs) + count), np.nan)
+        fun, equalities = np.array([one.value for one in outcomes]), self.heading["equalities"]
+        is_feasible = np.array([one.flag is not False for one in outcomes], bool) & ~np.isnan(fun)
         for row, one in enumerate(outcomes):
             if one.constraints is not None:
-                values[row], *sides = np.split(
-                    one.constraints[1:], [count, len(one.constraints) - 1 - equalities]
-                )
-                is_feasible[row] &= np.all(
-                    np.r_[sides[0], np.abs(sides[1]) - self.heading["tolerance"]] <= 0
-                )
-        return {f"constraint[{i}]": values[:, i] for i in range(count)} | {"feasible": is_feasible}
+                ends = values.shape[1], len(one.constraints) - 1 - equalities
+                values[row], excess, errors = np.split(one.constraints[1:], ends)
+                is_met = np.r_[excess, np.abs(errors) - self.heading["tolerance"]] <= 0
+                is_feasible[row] &= is_met.all()
+        objectives, constraints = np.split(values, [len(signs)], axis=1)
+        columns = _named(self.heading, np.array(signs) * objectives if signs else fun, constraints)
+        has_flags = count or any(one.flag is not None for one in outcomes)
+        return columns | ({"feasible": is_feasible} if has_flags else {})
+
+
+class Answers(NamedTuple):
+    """What a `Result` needs for a frame of its own."""
+
+    heading: dict[str, Any]
+    numbers: np.ndarray  # those of its `x`
+
+    def frame(self, fun: Any, constraints: Any) -> "pandas.DataFrame":
+        """A row for each item, trial and point of a front."""
+        import pandas as pd
+
+        shape, heading = self.numbers.shape[:-1], self.heading
+        is_point = ~np.isnan(self.numbers[..., 0]) | (not heading["objectives"])
+        names = ["item"] * bool(heading["items"]) + ["trial"] * heading["has_trials"]
+        columns = {
+            k: a[is_point] for k, a in zip(names, list[Any](np.indices(shape)), strict=False)
+        }
+        constraints = np.zeros((*shape, 0)) if constraints is None else constraints
+        columns |= _variables(heading, self.numbers[is_point])
+        values = np.asarray(fun)[is_point], constraints[is_point]
+        return pd.DataFrame(columns | _named(heading, *values))
+
+
+def _variables(heading: dict[str, Any], numbers: np.ndarray) -> dict[str, Any]:
+    named, columns = list(variables.by_name(heading["variables"])), {}
+    taken = *_OWN_COLUMNS, *heading["objectives"]
+    for (name, entry), values in zip(named, numbers.reshape(-1, len(named)).T, strict=True):
+        own = functools.partial(variables.own_value, entry)
+        column = values if entry["kind"] == "real" else list(map(own, values))
+        columns[f"x.{name}" if name in taken or name.startswith("constraint[") else name] = column
+    return columns
+
+
+def _named(heading: dict[str, Any], fun: np.ndarray, constraints: np.ndarray) -> dict[str, Any]:
+    names = [f"value.{name}" if name in _OWN_COLUMNS else name for name in heading["objectives"]]
+    columns = dict(zip(names, fun.T, strict=True)) if names else {"value": fun}
+    return columns | {f"constraint[{i}]": column for i, column in enumerate(constraints.T)}

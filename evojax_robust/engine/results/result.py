@@ -23,6 +23,9 @@ class Result:
     With `Each`, every array has a leading axis over the items. With `trials`, an axis over the
     trials comes next. Inside `jit`, `vmap` or `scan` it is a pytree of JAX arrays instead.
 
+    With several objectives, `x`, `fun` and `constraints` have a further axis over the points of the
+    front, which are sorted from the best in the first objective. NaN pads a shorter front.
+
     Attributes:
         x: The best solution found, a pytree like `x0`. For a stochastic problem, it is the centre
             of the final population.
@@ -61,6 +64,13 @@ class Result:
     population: Population = dataclasses.field(repr=False)
     strategy: Any = None
     _rows: Any = dataclasses.field(default=None, repr=False)
+    _answers: Any = dataclasses.field(default=None, repr=False)
+
+    def to_dataframe(self) -> "pandas.DataFrame":
+        """The variables, values and constraints of each point that was found, one in each row."""
+        if self._answers is None:
+            raise TypeError("to_dataframe needs the result of a call outside jit, vmap and scan.")
+        return self._answers.frame(self.fun, self.constraints)
 
     @property
     def table(self) -> "pandas.DataFrame | None":

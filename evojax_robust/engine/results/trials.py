@@ -65,6 +65,13 @@ def merge(parts: Iterable[TrialResults]) -> TrialResults:
     return TrialResults(**plain, history=history, cautions=cautions)
 
 
+def trimmed(results: TrialResults) -> TrialResults:
+    """Those with several objectives, without the rows that are spare in every front."""
+    rows = slice(np.max(np.sum(~np.isnan(results.x[..., 0]), axis=1)))
+    constraints = None if results.constraints is None else results.constraints[:, rows]
+    return results._replace(x=results.x[:, rows], fun=results.fun[:, rows], constraints=constraints)
+
+
 def blank(dtype: np.dtype) -> Any:
     """The fill value for a trial that has not ended, or a record that a strategy lacks."""
     return {"f": np.nan, "U": "running"}.get(dtype.kind, 0)

@@ -62,6 +62,8 @@ def judged(
     if problem.is_one_of_many and problem.space.lattice is None:
         x = xp.where((code == status.ALL_NAN)[..., None], np.nan, x)
     constraints = _constraints(plan, found, seen, evaluations)
+    if found.front is not None:
+        x, fun = found.front.x, found.front.values
     return End(x, fun, evaluations, code, feasibility, *constraints)
 
 
@@ -69,9 +71,10 @@ def _constraints(
     plan: Plan, found: Recommendation, seen: Observations, evaluations: Any
 ) -> tuple[Any, Any]:
     """Their values at the answer, and how often they have been evaluated."""
-    if plan.constraints is None or found.constraints is None:
+    if found.constraints is None or not (plan.constraints and plan.constraints.limits.is_returned):
         return None, None
     table, outside = found.constraints
+    table = table if found.front is None else found.front.table
     xp = table.__array_namespace__()
     if seen.fresh is not None:  # only those that the objective returns can differ between rows
         shares = (plan.final_repeats / plan.reserved).astype(table.dtype)[:, None]
@@ -102,22 +105,30 @@ def results(
         cautions.append(FAILURE + seen.failure)
     if seen.noise:
         cautions.append(seen.noise)
-    sign, layout = group.problem.objective.sign, group.problem.space.layout
+    objective, layout = group.problem.objective, group.problem.space.layout
+    fitness = ranking.to_fitness(found.survivor_cost)
     return TrialResults(
         *lanes,
-        x=layout.numbers(end.x),
-        fun=sign * end.fun,
+        x=layout.numbers(end.x) if found.front is None else _of_front(layout, end.x),
+        fun=objective.signed(end.fun),
         evaluations=end.evaluations,
         generations=progress.generation,
         status=_STATUS_NAMES[end.status],
         feasibility=end.feasibility,
         survivors=layout.numbers(found.survivors),
-        survivor_fitness=sign * ranking.to_fitness(found.survivor_cost),
+        survivor_fitness=objective.signed(fitness)
+        if fitness.ndim > 2
+        else objective.sign * fitness,
         history={name: _by_value(layout, name, rows) for name, rows in history.items()},
         cautions=tuple(cautions),
         constraints=end.constraints,
         constraint_evaluations=end.constraint_evaluations,
     )
+
+
+def _of_front(layout: Layout, x: np.ndarray) -> np.ndarray:
+    """The numbers of its points, with NaN in its spare rows."""
+    return np.where(np.isnan(x[..., :1]), np.nan, layout.numbers(np.nan_to_num(x)))
 
 
 def _by_value(layout: Layout, name: str, rows: np.ndarray) -> np.ndarray:

@@ -85,9 +85,8 @@ class Group(Plan):
             strategy, level = self.parameters(numbers[0])
             limits = budget.limits(layout.dtype, objective.sign, 0)
             start = strategy, limits, problem.space, problem.given
-            one, reports = building.shapes(
-                _preview, (objective.columns,), *start, data.needed(shapes, ())
-            )
+            static: Any = objective.columns, objective.archive
+            one, reports = building.shapes(_preview, static, *start, data.needed(shapes, ()))
             super().__init__(job, settings, len(one.state.repeats), reports)
             static = objective.for_records, tuple(self.schedule)
             args = strategy, one, data.needed(shapes, static)
@@ -178,9 +177,10 @@ def _stacked(jobs: Sequence[Job], like: Strategy[Any]) -> Parameters:
 
 
 @data.handed_to
-def _preview(columns: int, strategy: Strategy[Any], limits: Any, space: Any, given: Any) -> Any:
+def _preview(columns: int, archive: Any, strategy: Strategy[Any], *rest: Any) -> Any:
     key: Any = np.zeros(2, np.uint32)
-    one = trial.start(strategy, key, limits, space, given, columns)
+    limits, space, given = rest
+    one = trial.start(strategy, key, limits, space, given, columns, archive)
     return one, driver.records(strategy, one.state)
 
 

@@ -33,7 +33,9 @@ class Items:
         settings, target, can_start = self._settings, None, None
         own: tuple[dict[str, Any], Start | None] = {}, None
         if isinstance(table := settings.budget.target, each.Table):
-            target = as_cost(table.rows(items), self._layout.dtype, -1 if settings.maximize else 1)
+            target = as_cost(
+                table.rows(items), self._layout.dtype, -1 if np.any(settings.maximize) else 1
+            )
         if self._starts.tables:
             can_start = self._starts.can_start(items)
             own = preparing.assembled(self._layout, self._flat(items))

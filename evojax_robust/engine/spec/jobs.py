@@ -10,6 +10,7 @@ import numpy as np
 
 from evojax_robust.core.numerics.random import Random
 from evojax_robust.core.strategy import driver, methods, parts
+from evojax_robust.core.strategy.archive import Demand
 from evojax_robust.core.strategy.base import Strategy, require_strategy
 from evojax_robust.core.strategy.context import Context
 from evojax_robust.core.strategy.records import Task
@@ -63,6 +64,7 @@ class Job:
             free=problem.free,
             generations=planned.generations,
             evaluations=planned.evaluations,
+            objectives=len(objective.signs) or 1,
             noisy=objective.stochastic,
             costly=objective.traced is None,
             inequality=objective.problem.inequality,
@@ -78,10 +80,11 @@ class Job:
         )
         if _is_reported(strategy, problem, is_legacy) and problem.constraints is not None:
             objective = objective.with_constraints(problem.constraints)
-            strategy = Reported.around(strategy, problem.constraints.limits.counts)
+            if sum(counts := problem.constraints.limits.counts):
+                strategy = Reported.around(strategy, counts)
             task = task.replace(inequality=None, equality=None)
         with jax.enable_x64(problem.x64):
-            self.fitted = driver.configure(strategy, task)
+            self.fitted = driver.fitted(strategy, task)
             _require_constraints(self.fitted, task)
             self.strategy = _traced(self.fitted, problem)
         self.may_end = may_end and any(
@@ -93,11 +96,24 @@ class Job:
         if has_own_sines:
             self.objective = dataclasses.replace(objective, has_own_sines=True)
         self.traits = driver.traits(self.fitted)
+        if objective.signs:
+            self.objective = dataclasses.replace(self.objective, archive=self._demand())
         self.noisy = objective.stochastic or self.traits.adds_noise
         self.hyperparameters, structure = jax.tree.flatten(self.strategy)
         shapes = tuple(() if isinstance(v, float) else np.shape(v) for v in self.hyperparameters)
         evaluation = has_own_sines, objective.constraints
         self.kind: Hashable = structure, shapes, problem.kind, budget, evaluation
+
+    def _demand(self) -> Demand:
+        """The limits are rounded up, so that similar budgets share their compiled code."""
+        objective, planned = self.objective, self.planned
+        limits = planned.evaluations, planned.generations
+        is_raised = limits != (self.budget.evaluations, self.budget.generations)
+        may_exceed = is_raised or (self.traits.remembers and objective.traced is None)
+        count, size = len(objective.signs), self.problem.front_size
+        columns = objective.columns * (objective.columns > 1 + count)
+        rounded = [limit and 1 << (limit - 1).bit_length() for limit in limits]
+        return Demand(count, size, rounded[0], rounded[1], may_exceed, columns)
 
     @property
     def tolerance(self) -> float:
@@ -112,7 +128,7 @@ def _is_reported(strategy: Strategy[Any], problem: TracedProblem, is_legacy: boo
     That lets it test points that are never evaluated: a centre, and an x0 that has its fitness.
     """
     given = problem.objective.problem
-    if given.constraints or needs_values(strategy):
+    if given.constraints or given._names or needs_values(strategy):
         return True
     if is_legacy or type(strategy) is not Constrained:
         return type(strategy) is Auto and not is_legacy
@@ -139,7 +155,7 @@ def _traced(strategy: Strategy[Any], problem: TracedProblem) -> Strategy[Any]:
         return strategy
     objective, given = problem.objective, problem.given
     random = Random(np.zeros(2, np.uint32), np.uint32(0))  # type: ignore[arg-type]
-    context = Context(problem.space, random, given.points, given.cost)
+    context = Context.first(problem.space, random, given, len(objective.signs))
     share = np.ones(()) if objective.flagged or objective.traced is None else None
     with hardware.tracing(False):
         return methods.with_traced_methods(strategy, problem.tracer, _course, context, share)
@@ -153,7 +169,10 @@ def _course(strategy: Strategy[Any], context: Context, share: Any) -> None:
     table: Any = None
     if isinstance(strategy, Reported):
         table = np.ones((len(ones), sum(strategy.counts)), ones.dtype)
-    state = driver.tell(strategy, state, ones, None if share is None else ones, None, table)
+    fitness = ones
+    if context.objectives is not None:
+        fitness, share = np.ones((len(ones), context.objectives.shape[1]), ones.dtype), None
+    state = driver.tell(strategy, state, fitness, None if share is None else ones, None, table)
     for final in False, True:
         driver.centre(strategy, state, final)
     driver.members(strategy, state)

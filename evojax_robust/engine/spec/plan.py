@@ -33,10 +33,11 @@ class Plan:
         self.first, self.reports = rows * job.traits.first_repeats, tuple(reports)
         self.reserved = budget.final_observations(_judgement(job), self.first) if job.noisy else 0
         self.limits = budget.limits(job.problem.space.layout.dtype, objective.sign, self.reserved)
+        known = None, *reports, *objective.judgements
         self.schedule = {
             name: when
             for name, when in settings.schedule.items()
-            if name in reports or records.named(name).needs in (None, *reports, *objective.truths)
+            if name in reports or records.named(name).needs in known
         }
         if budget.evaluations is not None and budget.evaluations < self.first + self.reserved:
             raise ValueError(

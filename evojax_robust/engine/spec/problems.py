@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from evojax_robust.core.basics import devices, each
+from evojax_robust.core.basics import checks, devices, each
 from evojax_robust.core.basics.devices import on_host
 from evojax_robust.core.basics.precision import is_x64
 from evojax_robust.core.basics.pytree import is_tracing
@@ -41,11 +41,14 @@ class TracedProblem:
     items: Items | None  # with `Each`; `space` and `given` are then those of one item
     is_one_of_many: bool  # whether it has `Each`, or is being solved inside a user's JAX program
     forgives: bool  # whether errors count as NaN
+    front_size: int
 
     @classmethod
     def checked(cls, problem: Problem, settings: Settings) -> Self:
         """Validate the bounds, the start and the objective."""
-        starts, items = Starts(problem.x0, problem.bounds, settings.maximize), None
+        if problem._names:
+            problem = _with_several_objectives(problem, settings)
+        starts, items = Starts(problem.x0, problem.bounds, np.any(settings.maximize)), None
         x0, bounds = starts.at(starts.example)
         dtype, x64 = _precision(x0, bounds, settings.dtype)
         with jax.enable_x64(x64):
@@ -67,9 +70,8 @@ class TracedProblem:
                 settings.spread,
             )
         is_one_of_many = items is not None or is_tracing()
-        return cls(
-            objective, space, given, x64, tracer, items, is_one_of_many, settings.calls.forgive
-        )
+        options = is_one_of_many, settings.calls.forgive, settings.front_size
+        return cls(objective, space, given, x64, tracer, items, *options)
 
     @functools.cached_property
     def free(self) -> int | None:
@@ -81,7 +83,8 @@ class TracedProblem:
     def constraints(self) -> Constraints | None:
         """Its constraints, to be evaluated with the objective."""
         with jax.enable_x64(self.x64):
-            return Constraints.checked(self.objective.problem, self.tracer, self.forgives)
+            own = self.objective
+            return Constraints.checked(own.problem, self.tracer, self.forgives, own.signs)
 
     @property
     def kind(self) -> Hashable:
@@ -97,13 +100,33 @@ class TracedProblem:
         return self.objective, self.x64, structure, tuple(arrays)
 
 
-def as_problem(objective: Any, x0: PyTree, bounds: Any, constraints: Any = None) -> Problem:
-    """A function or a Problem as a Problem. `x0` and `bounds` replace its own, if given."""
+def as_problem(
+    objective: Any, x0: PyTree, bounds: Any, constraints: Any = None, objectives: Any = None
+) -> Problem:
+    """A function or a Problem as a Problem. The `constraints` add to its own; the rest replace."""
     problem = objective if isinstance(objective, Problem) else Problem(objective)
     x0, bounds = problem.x0 if x0 is None else x0, problem.bounds if bounds is None else bounds
     x0, bounds = each.checked("x0", x0), each.checked("bounds", bounds)
     constraints = [*problem.constraints, *read(constraints)]
-    return dataclasses.replace(problem, x0=x0, bounds=bounds, constraints=constraints)
+    problem = dataclasses.replace(problem, x0=x0, bounds=bounds, constraints=constraints)
+    return problem if objectives is None else dataclasses.replace(problem, objectives=objectives)
+
+
+def _with_several_objectives(problem: Problem, settings: Settings) -> Problem:
+    """Refuse what has no meaning then. The points of x0 are evaluated anew."""
+    checks.count("front_size", settings.front_size, len(problem._names))
+    if settings.budget.target is not None:
+        raise ValueError(
+            "A target cannot end a search with several objectives. Limit it with evaluations, or "
+            "with a callback."
+        )
+    if problem.stochastic:
+        raise ValueError(
+            "With several objectives the function must not be noisy, or the front would be its "
+            "luckiest values. Average over a fixed set of keys, and leave stochastic or noisy out."
+        )
+    is_population = isinstance(problem.x0, Population)
+    return dataclasses.replace(problem, x0=Population(problem.x0.x)) if is_population else problem
 
 
 def _precision(x0: PyTree, bounds: Any, dtype: DTypeLike | None) -> tuple[np.dtype | None, bool]:

@@ -7,7 +7,8 @@ from typing import Any, Self
 
 from jax.typing import DTypeLike
 
-from evojax_robust.core.basics import checks, each
+from evojax_robust.core.basics import checks, each, objectives
+from evojax_robust.core.strategy.archive import FRONT_SIZE
 from evojax_robust.engine.device import records
 from evojax_robust.engine.evaluations.workers import Workers
 from evojax_robust.engine.objective.plain import Calls
@@ -30,7 +31,8 @@ class Settings:
     budget: Budget
     trials: int | None  # None for one trial that reports no trial axis
     seed: tuple[Any, ...]
-    maximize: bool
+    maximize: bool | tuple[bool, ...]
+    front_size: int
     dtype: DTypeLike | None
     jit: bool
     calls: Calls
@@ -67,7 +69,8 @@ class Settings:
         target: Any = None,
         trials: int | None = None,
         seed: Any = 0,
-        maximize: bool = False,
+        maximize: Any = False,
+        front_size: int = FRONT_SIZE,
         dtype: DTypeLike | None = None,
         jit: bool = True,
         executor: Executor | None = None,
@@ -84,7 +87,6 @@ class Settings:
         asynchronous: bool | int = False,
     ) -> Self:
         """Validate the user's arguments."""
-        checks.flag("maximize", maximize)
         checks.flag("jit", jit)
         workers = Workers.checked(executor, timeout, asynchronous, jit)
         checks.choice("on_error", on_error, ("raise", "nan"))
@@ -104,7 +106,8 @@ class Settings:
             thin=checks.count("thin", thin),
             spread=Spread.checked(batch_size, shard_population, jit),
             seed=seeds.entropy(seed),
-            maximize=maximize,
+            maximize=objectives.flags(maximize),
+            front_size=checks.count("front_size", front_size),
             dtype=dtype,
             jit=jit,
             calls=Calls(workers, forgive=on_error == "nan"),

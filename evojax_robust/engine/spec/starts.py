@@ -23,7 +23,7 @@ class Starts:
         example: The first item that can start. Its x0 and bounds stand in for those with NaN.
     """
 
-    def __init__(self, x0: PyTree, bounds: Any, maximize: bool) -> None:
+    def __init__(self, x0: PyTree, bounds: Any, maximize: Any) -> None:
         self._given, self._maximize = (x0, bounds), maximize
         self.tables = each.found_in(self._given)
         batches = each.batches(self.tables) if self.tables else ()

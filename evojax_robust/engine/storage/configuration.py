@@ -36,7 +36,7 @@ def describe(
     """The configuration of labelled jobs. The number of trials is no part of it."""
     shared = {
         "seed": list(settings.seed),
-        "maximize": bool(settings.maximize),
+        "maximize": settings.maximize,
         "jit": bool(settings.jit),
         "record": dict(settings.schedule),
         "thin": settings.thin,
@@ -83,9 +83,8 @@ def names(stored: dict[str, Any], strategy: Any) -> bool:
 
 def _limits(job: Job) -> dict[str, Any]:
     limits = {name: getattr(job.budget, name) for name in ("generations", "evaluations", "target")}
-    limits["the limits of the constraints"] = (
-        job.objective.constraints and job.objective.constraints.limits.texts
-    )
+    constraints = job.objective.constraints
+    limits["the limits of the constraints"] = constraints and constraints.limits.texts
     return limits | {"stopping at a repeated minimum": job.may_end}
 
 
@@ -106,6 +105,8 @@ def _problem(traced: TracedProblem, jit: bool) -> dict[str, Any]:
             "unsearched": [unsearched[place] for place in sorted(unsearched)],
         },
         "stochastic": problem.stochastic,
+        "objectives": problem._names or 1,
+        "front_size": traced.front_size if problem._names else None,
         "common_noise": problem.common_noise,
         "the noise level": traced.objective.level,
         **({} if jit else {"objective": problem.name}),

@@ -19,6 +19,7 @@ from evojax_robust.core.tracing import agreement
 from evojax_robust.engine import errors
 from evojax_robust.engine.evaluations.table import Table
 from evojax_robust.engine.objective import plain
+from evojax_robust.engine.objective.constraints import objectives_in
 from evojax_robust.engine.spec.jobs import Job
 from evojax_robust.engine.spec.problems import TracedProblem
 from evojax_robust.engine.storage import files, manifest
@@ -95,7 +96,8 @@ def _stored(folder: Path, jobs: Mapping[int, Job]) -> Iterator[Stored]:
                 points = arrays.get("x" if ended else "state/state.asked")
                 if points is None:  # the population was not formed
                     continue
-                cost = (sign * arrays["fun"] if ended else arrays["state/fitness"]).ravel()
+                fun = arrays["fun" if ended else "state/fitness"]
+                cost = (sign if ended else 1) * (fun[..., 0] if fun.ndim > 2 else fun).ravel()
                 row = np.argmin(np.where(np.isfinite(cost), cost, np.inf))
                 if np.isfinite(cost[row]):
                     x, layout = points.reshape(len(cost), -1)[row], job.problem.space.layout
@@ -122,17 +124,15 @@ def _traced(problem: TracedProblem, stored: Stored) -> str | None:
 def _plain(job: Job, calls: plain.Calls, stored: Stored) -> str | None:
     layout, objective = jax.device_get(job.problem.space.layout), job.problem.objective
     exact: Any = types.SimpleNamespace(arrays=None, dtype=layout.dtype, unflatten=layout.solution)
-    objective = (
-        job.objective
-        if stored.constraints is not None or objective.problem._returned
-        else objective
-    )
-    limits = (
-        stored.constraints is not None and objective.constraints and objective.constraints.limits
-    )
+    has_table, names = stored.constraints is not None, objective.problem._names
+    objective = job.objective if has_table or objective.problem._returned else objective
+    limits = has_table and objective.constraints and objective.constraints.limits
 
     def joined(value: float, table: Any) -> np.ndarray:
-        return np.r_[value, limits.values_in(table) if limits else ()]
+        if not limits:
+            return np.array([value])
+        own = objective.signed(objectives_in(table, len(names))) if names else value
+        return np.r_[own, limits.values_in(table)]
 
     def evaluate() -> np.ndarray:
         arguments = exact, stored.numbers[None], np.ones(1, int), None
@@ -152,7 +152,8 @@ def _plain(job: Job, calls: plain.Calls, stored: Stored) -> str | None:
     if not np.array_equal(evaluate(), now, equal_nan=True):
         raise UnrepeatableError
     place = int(np.argmin(agrees))
-    return _changed(f"constraint {place - 1}" if place else "value", before[place], now[place])
+    subjects = [*(names or ["value"]), *(f"constraint {i}" for i in range(len(now)))]
+    return _changed(subjects[place], before[place], now[place])
 
 
 def _changed(subject: str, before: float, now: float) -> str:

@@ -85,6 +85,8 @@ class Chosen(Wrapper):
         return self
 
     def traits(self) -> Traits:
+        if (inner := driver.traits(self.strategy)).multi_objective:
+            return Traits(multi_objective=True, remembers=inner.remembers)
         return Traits(for_noise=self.noisy, remembers=not self.noisy)
 
     def _free_space(self, space: Space) -> tuple[Array, Space]:

@@ -18,6 +18,7 @@ from evojax_robust.strategies.local.axis_search import AxisSearch
 from evojax_robust.strategies.local.multistart import MultiStart
 from evojax_robust.strategies.local.quasi_newton import QuasiNewton
 from evojax_robust.strategies.local.sqp import SQP
+from evojax_robust.strategies.pareto.nsga2 import NSGA2
 from evojax_robust.strategies.portfolio.portfolio import Portfolio
 from evojax_robust.strategies.portfolio.turns import LEAST_CHARGE
 from evojax_robust.strategies.scales import ramp
@@ -75,6 +76,8 @@ _SURROGATE_DIM, _SURROGATE_BUDGET = 20, 500
 
 def strategy_for(task: Task, population: int | None) -> Strategy[Any]:
     """The strategy for `task`."""
+    if task.objectives > 1:
+        return NSGA2(population or 20)
     dim = task.free or task.space.size
     is_wide = not task.costly and task.evaluations is None
     wide = min(max(_SHARED_WIDE, 2 * dim), _WIDE) if task._is_one_of_many else _WIDE

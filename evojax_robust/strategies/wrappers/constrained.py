@@ -81,10 +81,17 @@ class Constrained(Wrapper):
         inner = super().configure(task.replace(inequality=None, equality=None, penalised=True))
         inequality = constraints.joined(self.inequality, task.inequality)
         equality = constraints.joined(self.equality, task.equality)
-        return parts.replaced(inner, inequality=inequality, equality=equality)
+        method = self._method_for(task)
+        return parts.replaced(inner, inequality=inequality, equality=equality, method=method)
+
+    def _method_for(self, task: Task) -> str | None:
+        if task.objectives > 1 and self.method == "lagrangian":
+            raise ValueError("With several objectives, Constrained needs method='ranking'.")
+        return "ranking" if task.objectives > 1 else self.method
 
     def traits(self) -> Traits:
-        return super().traits()._replace(constrained=True, breeds=False, grows=False)
+        inner = driver.traits(self.strategy)
+        return inner._replace(constrained=True, breeds=False, grows=False, warm_start=False)
 
     def start(self, context: Context) -> ConstrainedState:
         space, method = context.space, self.method or ("lagrangian" if self.equality else "ranking")

@@ -78,7 +78,7 @@ class Reported(Constrained):
         task = task.replace(inequality=None, equality=None, penalised=True, _constraints=counts)
         inner = driver.configure(self.strategy, task)
         is_ranked = needs_values(inner) or not self.counts.equalities
-        method = self.method or ("ranking" if is_ranked else "lagrangian")
+        method = self._method_for(task) or ("ranking" if is_ranked else "lagrangian")
         noisy = bool(task.noisy or driver.traits(inner).adds_noise)
         return parts.replaced(self, strategy=inner, method=method, noisy=noisy)
 
