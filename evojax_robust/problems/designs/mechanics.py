@@ -89,7 +89,7 @@ def welded_beam(weld: Array, weld_length: Array, height: Array, width: Array) ->
     cost = 1.10471 * weld**2 * weld_length + 0.04811 * height * width * (span + weld_length)
     deflection = 4 * load * span**3 / modulus / (width * height**3)
     across, along, throat = (weld + height) / 2, weld_length / 2, ROOT_2 * weld * weld_length
-    twist = load * (span + along) / (throat * (along**2 / 3 + across**2))
+    twist = load * (span + along) / (2 * throat * (along**2 / 3 + across**2))
     shear = jnp.hypot(load / throat + twist * along, twist * across)
     bending = 6 * load * span / (width * height**2)
     relief = 1 - height / (4 * span) * math.sqrt(modulus / shear_modulus)
