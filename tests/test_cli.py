@@ -188,3 +188,32 @@ def test_joining_other_processes_is_checked_first(monkeypatch):
     assert "all of --coordinator" in run("mine.toml", "--processes", "2").stderr
     options = "--coordinator", "127.0.0.1:1", "--processes", "2", "--process-id", "2"
     assert "counts from 0" in run("mine.toml", *options).stderr
+
+
+def test_a_study_with_several_objectives(monkeypatch):
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    Path("my_trade.py").write_text("def trade(x):\n    return x[0], x[0] ** 2\n")
+    Path("mine.toml").write_text("""
+        trials = 3
+        generations = 2
+        front_size = 50
+        maximize = [false, true]
+        record = ["hypervolume"]
+        strategies.NSGA2.population = 4
+        [problems.trade]
+        name = "my_trade:trade"
+        bounds = [[0, 1]]
+        objectives = ["cost", "gain"]
+        reference = [1, 0]
+    """)
+    assert "50 points in each trial, and 3.6 kB" in run("mine.toml", "--dry-run").stdout
+    assert "hypervolume of its final front" in run("mine.toml").stdout
+    assert matplotlib.image.imread("results/mine/fronts.png").std() > 0
+    assert command("export", "results/mine").exit_code == 0
+    trials = pd.read_csv("results/mine/results.csv").groupby("trial")
+    areas = [np.diff([*t["fun.cost"], 1]) @ t["fun.gain"] for _, t in trials]
+    assert "as record" in command("report", "results/mine", "--target", "0").stderr
+    options = "--record", "hypervolume", "--target", str(np.median(areas) - 1e-9)
+    assert command("report", "results/mine", *options).exit_code == 0
+    page = Path("results/mine/report.html").read_text()
+    assert all(f"<td>{cell}</td>" in page for cell in (f"{np.median(areas):.3g}", "2/3"))

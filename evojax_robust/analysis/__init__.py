@@ -1,5 +1,6 @@
 """Statistical comparisons of a sweep's results, as tables; and plots."""
 
+from evojax_robust.analysis.front_plots import plot_front
 from evojax_robust.analysis.mean_ranks import friedman
 from evojax_robust.analysis.observations import by_evaluations
 from evojax_robust.analysis.pictures import draw
@@ -15,6 +16,7 @@ __all__ = [
     "compare",
     "draw",
     "friedman",
+    "plot_front",
     "plot_history",
     "plot_pca",
     "plot_t2",

@@ -13,9 +13,16 @@ Cell = dict[str, Any]
 ALL = "all"
 
 
+def has_fronts(data: Any) -> bool:
+    """Whether `data` is a dataset of several objectives. Unlike a grid's, `point` has no labels."""
+    is_dataset = "fun" in getattr(data, "data_vars", ())
+    return is_dataset and "point" in data["fun"].dims and "point" not in data.coords
+
+
 def grid_names(data: "xr.Dataset") -> list[str]:
     """The hyperparameters that `data` varies."""
-    return [str(d) for d in data["fun"].dims if d not in ("strategy", "problem", "trial")]
+    own = ("point", "objective") if has_fronts(data) else ()
+    return [str(d) for d in data["fun"].dims if d not in ("strategy", "problem", "trial", *own)]
 
 
 def combinations(data: "xr.Dataset", names: list[str]) -> Iterator[Cell]:

@@ -1,11 +1,12 @@
 """A sweep's results as CSV, in long form."""
 
 import csv
+import math
 from typing import Any, TextIO
 
 import xarray as xr
 
-from evojax_robust.analysis.cells import combinations, grid_names
+from evojax_robust.analysis.cells import combinations, grid_names, has_fronts
 from evojax_robust.analysis.escaping import spreadsheet
 from evojax_robust.analysis.plots import curve_names
 from evojax_robust.engine.results import variables
@@ -15,14 +16,14 @@ _TRIALS_AT_ONCE = 256
 
 
 def write_csv(data: xr.Dataset, file: TextIO, history: bool) -> None:
-    """A row for each trial or, with `history`, for each generation that a trial ran."""
+    """A row for each trial or point of its front; with `history`, for each generation it ran."""
     labels, writer = ["strategy", "problem", *grid_names(data)], csv.writer(file)
     finals = [str(name) for name in data if data[name].dims[-1] == "trial"]
     problems = {str(label): _columns(data, str(label)) for label in data["problem"].values}
     coordinates = list(dict.fromkeys(name for own in problems.values() for name in own))
-    names = (
-        ["generation", *curve_names(data)] if history else [*finals, "evaluations", *coordinates]
-    )
+    front = ["point", *(f"fun.{n}" for n in data["objective"].values)] if has_fronts(data) else []
+    ends = [*finals, "evaluations", *front, *coordinates]
+    names = ["generation", *curve_names(data)] if history else ends
     writer.writerow([*labels, "trial", *names])
     for cell in combinations(data, labels):
         strategy, problem, *point = cell.values()
@@ -43,12 +44,24 @@ def _columns(data: xr.Dataset, problem: str) -> dict[str, Entry]:
 
 
 def _finals(trials: xr.Dataset, names: list[str], own: dict[str, Entry], header: list[str]) -> Any:
-    spent = trials["evaluations"].isel(generation=-1)
+    spent, is_front = trials["evaluations"].isel(generation=-1), has_fronts(trials)
+    fun = trials["fun"].values
     columns = [trials[name] for name in ("trial", *names)]
     rows = zip(*(column.values.tolist() for column in (*columns, spent, trials["x"])), strict=True)
-    for *row, x in rows:
-        values = dict(zip(own, map(variables.own_value, own.values(), x), strict=False))
-        yield [*row, *(spreadsheet(values.get(name, "")) for name in header)]
+    for trial, (*row, found) in enumerate(rows):
+        points = _points(fun[trial], found) if is_front else [([], found)]
+        for cells, x in points:
+            values = dict(zip(own, map(variables.own_value, own.values(), x), strict=False))
+            yield [*row, *cells, *(spreadsheet(values.get(name, "")) for name in header)]
+
+
+def _points(fun: Any, x: list[list[float]]) -> list[tuple[list[Any], list[float]]]:
+    """Each point's number and values, and its `x`. A trial without any keeps one row."""
+    return [
+        ([number, *values], own)
+        for number, (values, own) in enumerate(zip(fun.tolist(), x, strict=True))
+        if number == 0 or not math.isnan(own[0])
+    ]
 
 
 def _histories(trials: xr.Dataset, names: list[str]) -> Any:

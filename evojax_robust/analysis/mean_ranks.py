@@ -28,6 +28,7 @@ def friedman(
     along: str = "strategy",
     generation: int | None = None,
     tolerance: float = 0.0,
+    record: str | None = None,
 ) -> Table:
     """Rank the strategies within each block, test the mean ranks, and compare them in pairs.
 
@@ -39,7 +40,7 @@ def friedman(
         blocks: "problems" for one test over them all; "trials" for a test on each problem that
             pairs trials by their number.
         average: "mean" or "median": how to aggregate the trials when the blocks are problems.
-        data, alpha, along, generation, tolerance: As in `compare`.
+        data, alpha, along, generation, tolerance, record: As in `compare`.
 
     Returns:
         A table whose frame has the labels, `mean_rank` (1 is best), and the test's `blocks`,
@@ -49,7 +50,7 @@ def friedman(
     alpha = significance(alpha)
     checks.choice("blocks", blocks, ("problems", "trials"))
     checks.choice("average", average, _AVERAGES)
-    samples = Samples.checked(data, along, generation, tolerance)
+    samples = Samples.checked(data, along, generation, tolerance, record)
     contenders = samples.contenders
     pairs = list(itertools.combinations(range(len(contenders)), 2))
     if baseline is not None:

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 import xarray as xr
 from matplotlib.figure import Figure
 
-from evojax_robust.analysis import figures, plots
-from evojax_robust.analysis.cells import ALL, grid_names, has_result
+from evojax_robust.analysis import figures, fronts, plots
+from evojax_robust.analysis.cells import ALL, grid_names, has_fronts, has_result
 from evojax_robust.analysis.escaping import markup
 from evojax_robust.analysis.mean_ranks import friedman
 from evojax_robust.analysis.rank_sum import compare
@@ -37,16 +37,31 @@ pre { background: #f6f7f9; padding: 1rem; overflow: auto }
 """
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _DPI = 140
+_SPREADS = {
+    "fronts": "Each line bounds what at least half of the trials reached, and its band lies "
+    "between what a quarter and three quarters of them reached.",
+    "parallel-coordinates": "Each line is a point of the trial with the median hypervolume. Bars "
+    "span the quartiles of the trials' lowest and highest values.",
+}
 
 
-def page(data: xr.Dataset, title: str, baseline: str | None, target: float | None) -> str:
+def page(
+    data: xr.Dataset,
+    title: str,
+    baseline: str | None,
+    target: float | None,
+    record: str | None = None,
+) -> str:
     """The report. `baseline` and `target` replace the study's own."""
+    scores, progress = fronts.scored(data, record), figures.progress_record(data, record)
+    successes = _success(data, target, record)  # first, since it may refuse the target
     sections = {
-        "Summary": _summary(data),
-        "Convergence": _image(figures.convergence_figure(data), "convergence"),
-        "Significance": "".join(_significance(data, baseline)),
-        "Success": _success(data, target),
-        "Diagnostics": "".join(_diagnostics(data)),
+        "Summary": _summary(scores),
+        "Fronts": "".join(_fronts(data)),
+        "Convergence": _image(figures.convergence_figure(data, progress), "convergence"),
+        "Significance": "".join(_significance(scores, baseline)),
+        "Success": successes,
+        "Diagnostics": "".join(_diagnostics(data, progress)),
         "Study": f"<pre>{html.escape(data.attrs['study'])}</pre>" if "study" in data.attrs else "",
     }
     shown = {name: body for name, body in sections.items() if body}
@@ -60,7 +75,7 @@ def page(data: xr.Dataset, title: str, baseline: str | None, target: float | Non
     ]
     if missing := int((~has_result(data)).sum()):
         facts.append(
-            f"unfinished: {missing} of {data['fun'].size} trials in all have no result yet"
+            f"unfinished: {missing} of {scores['fun'].size} trials in all have no result yet"
         )
     return (
         f'<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
@@ -80,10 +95,18 @@ def _summary(data: xr.Dataset) -> str:
     ]
     better = "Higher" if data.attrs.get("maximize") else "Lower"
     layout = Sheet(list(table.columns), rows, labels)
-    note = f"The final values' median and quartiles. {better} is better."
+    judged = data.attrs.get("measure_note", f"{better} is better.")
+    note = f"The final values' median and quartiles. {judged}"
     if any(ALL in row[2:labels] for row in rows):
         note += f' "{ALL}": the results are the same at every value in the grid.'
     return layout.html() + _note(note)
+
+
+def _fronts(data: xr.Dataset) -> Iterator[str]:
+    for name, figure in figures.front_figures(data).items():
+        yield _image(figure, name)
+        if data.sizes["trial"] > 1:
+            yield _note(_SPREADS[name])
 
 
 def _significance(data: xr.Dataset, baseline: str | None) -> Iterator[str]:
@@ -98,7 +121,11 @@ def _significance(data: xr.Dataset, baseline: str | None) -> Iterator[str]:
         yield friedman(data, against, along=along, tolerance=tolerance)._html()
 
 
-def _success(data: xr.Dataset, target: float | None) -> str:
+def _success(data: xr.Dataset, target: float | None, record: str | None) -> str:
+    if has_fronts(data):
+        if target is None:
+            return _note("Success rates need a record and a target: pass both to the report.")
+        return success(data, target, record or "best_so_far")._html()
     if target is None and "target" not in data.attrs:
         return _note("Success rates need a target: pass one to the report.")
     known = "true_value" in data and "generation" in data["true_value"].dims
@@ -108,11 +135,11 @@ def _success(data: xr.Dataset, target: float | None) -> str:
     return success(data, target, "true_value" if known else "best_so_far")._html()
 
 
-def _diagnostics(data: xr.Dataset) -> Iterator[str]:
+def _diagnostics(data: xr.Dataset, shown: str) -> Iterator[str]:
     if "step_sizes" in data and "step_size" not in data and "generation" in data["step_sizes"].dims:
         data = data.assign(step_size=data["step_sizes"].median(["survivor", "coordinate"]))
     for name in plots.curve_names(data):
-        if name not in ALWAYS:
+        if name not in (*ALWAYS, shown):
             yield _image(figures.convergence_figure(data, name), name, titled=True)
     for name in "t2", *plots.PCA_RECORDS:
         if name in data:

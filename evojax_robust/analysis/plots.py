@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from evojax_robust.analysis import fonts
-from evojax_robust.analysis.cells import Cell, distinct, has_result, label
+from evojax_robust.analysis import fonts, fronts
+from evojax_robust.analysis.cells import Cell, distinct, has_fronts, has_result, label
 from evojax_robust.analysis.observations import by_evaluations
 from evojax_robust.analysis.samples import label_dims, variable
 from evojax_robust.analysis.summary import quantiles
@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_POINTS, _MOST_GENERATIONS = 1500, 6
-_LINEAR = "true_feasibility", "noise_share", "count", "restarts"
-_LINE_STYLES = "-", "--", "-.", ":"
+_LINEAR = "true_feasibility", "noise_share", "count", "restarts", "hypervolume"
+LINE_STYLES = "-", "--", "-.", ":"
 
 #: The axes that show counts, and so have ticks at whole numbers only.
 _COUNTS = "generation", "evaluations", "member, by rank", "components", "restarts"
@@ -43,14 +43,15 @@ def plot_history(
         data: The dataset from `sweep` or `load`, whole or narrowed with `.sel`. Each strategy,
             problem and grid point gets a curve. A strategy that lacks a hyperparameter of the grid
             gets one curve for all values of it.
-        y: A record with one number per generation, such as "best" or "step_size".
+        y: A record with one number per generation, such as "best" or "step_size". With several
+            objectives, "best" is of the first alone; "hypervolume" and "igd_plus" judge them all.
         x: "generation" or "evaluations".
         ax: Where to draw; by default pyplot's current axes.
     """
     checks.choice("x", x, ("generation", "evaluations"))
     checks.choice("y", y, curve_names(data))
     curves = curves_along(data, label_dims(data[y]), y)
-    return _with_legend(draw_history(axes(ax), data, x, y, curves))
+    return with_legend(draw_history(axes(ax), data, x, y, curves))
 
 
 def curves_along(data: "xr.Dataset", dims: list[str], y: str) -> list[Curve]:
@@ -64,7 +65,7 @@ def curves_along(data: "xr.Dataset", dims: list[str], y: str) -> list[Curve]:
     owners = [(cell.get("problem"), cell.get("strategy")) for cell, _ in cells]
     numbers = {owner: number for number, owner in enumerate(dict.fromkeys(owners))}
     sizes = sorted(Counter(owners).values())
-    by_owner = len(sizes) > 1 and sizes[-2] > 1 and sizes[-1] <= len(_LINE_STYLES)
+    by_owner = len(sizes) > 1 and sizes[-2] > 1 and sizes[-1] <= len(LINE_STYLES)
     curves = [
         Curve(
             cell,
@@ -90,7 +91,10 @@ def draw_history(ax: "Axes", data: "xr.Dataset", x: str, y: str, curves: list[Cu
     if y == "best" and "target" in data.attrs and data.attrs["target"] > floor:
         ax.axhline(data.attrs["target"], color="0.4", linewidth=0.8, linestyle=":")
         _note(ax, data.attrs["target"], "target")
-    return _finished(ax, x, "best value observed" if y == "best" else y)
+    name = "best value observed" if y == "best" else y
+    if y in ("best", "best_so_far") and has_fronts(data):
+        name += " in the first objective"
+    return _finished(ax, x, name)
 
 
 def plot_t2(data: "xr.Dataset", *, ax: "Axes | None" = None) -> "Axes":
@@ -99,7 +103,7 @@ def plot_t2(data: "xr.Dataset", *, ax: "Axes | None" = None) -> "Axes":
     The curves are medians over trials. `data` must hold the record "t2", and be narrowed to
     one strategy, problem and grid point.
     """
-    return _with_legend(draw_t2(axes(ax), data))
+    return with_legend(draw_t2(axes(ax), data))
 
 
 def draw_t2(ax: "Axes", data: "xr.Dataset") -> "Axes":
@@ -123,7 +127,7 @@ def plot_pca(data: "xr.Dataset", record: str = "pca_rates", *, ax: "Axes | None"
         ax: Where to draw; by default pyplot's current axes.
     """
     checks.choice("record", record, PCA_RECORDS)
-    return _with_legend(draw_pca(axes(ax), data, record))
+    return with_legend(draw_pca(axes(ax), data, record))
 
 
 def draw_pca(ax: "Axes", data: "xr.Dataset", record: str) -> "Axes":
@@ -170,10 +174,11 @@ def legend_entries(ax: "Axes") -> tuple[list[Any], list[str]]:
     return lines, [str(line.get_label()) for line in lines]
 
 
-def _with_legend(ax: "Axes") -> "Axes":
+def with_legend(ax: "Axes", **options: Any) -> "Axes":
+    """`ax`, with a legend if any of its lines has a label."""
     lines, labels = legend_entries(ax)
     if lines:
-        fonts.set_labels(legend_texts(ax, lines, labels, fontsize="small"))
+        fonts.set_labels(legend_texts(ax, lines, labels, fontsize="small", **options))
     return ax
 
 
@@ -265,14 +270,14 @@ def _draw(
         trials = by_evaluations(trials, np.unique(budgets.round()))
     values = trials[y].values.reshape(len(spent), -1)[spent[:, -1] > 0]  # finished trials only
     values = values if len(values) else np.full((1, trials.sizes[x]), np.nan)
-    band = quantiles(values, [0.25, 0.5, 0.75], bool(trials.attrs.get("maximize")))
+    band = quantiles(values, [0.25, 0.5, 0.75], fronts.maximizes(trials, y))
     if not records.named(y).held:  # there NaN means that the trial has stopped
         some = np.isnan(values).any(axis=0) & ~np.isnan(values).all(axis=0)
         for i in np.flatnonzero(some):
             band[:, i] = quantiles(values[~np.isnan(values[:, i]), i], [0.25, 0.5, 0.75], False)
     low, median, high = np.where(np.isfinite(band), np.maximum(band, floor), np.nan)
     colour = colormaps["tab10"](curve.colour % 10)
-    style = _LINE_STYLES[curve.style % len(_LINE_STYLES)]
+    style = LINE_STYLES[curve.style % len(LINE_STYLES)]
     marker = "o" if len(median) == 1 else ""  # a line of one point cannot be seen
     ax.fill_between(trials[x], low, high, color=colour, alpha=shade, linewidth=0)
     ax.plot(trials[x], median, color=colour, linestyle=style, marker=marker)

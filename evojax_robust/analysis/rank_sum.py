@@ -26,6 +26,7 @@ def compare(
     along: str = "strategy",
     generation: int | None = None,
     tolerance: float = 0.0,
+    record: str | None = None,
 ) -> Table:
     """Tabulate mean ± standard deviation, marked by a two-sided rank-sum test against `baseline`.
 
@@ -40,12 +41,15 @@ def compare(
         along: "strategy", or the name in the grid whose values are compared.
         generation: Compare `best_so_far` at this generation, and not the final `fun`.
         tolerance: Values of smaller magnitude count as 0.
+        record: With several objectives, the recorded "hypervolume" or "igd_plus" to compare, at the
+            end or at `generation`. By default it is the hypervolume of each final front, with the
+            objectives scaled by the best points of all the problem's trials in `data`.
 
     Returns:
         A table whose frame has the labels, `mean`, `std`, `p_value` and `mark`.
     """
     alpha = significance(alpha)
-    samples = Samples.checked(data, along, generation, tolerance)
+    samples = Samples.checked(data, along, generation, tolerance, record)
     base, contenders = samples.index(baseline), samples.contenders
     dims, trials = label_dims(samples.array, along), samples.array.sizes["trial"]
     records, body, too_few = [], [], []

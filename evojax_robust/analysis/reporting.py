@@ -17,6 +17,7 @@ def report(
     baseline: str | None = None,
     target: float | None = None,
     title: str | None = None,
+    record: str | None = None,
 ) -> Path:
     """Write one self-contained HTML page: convergence, significance, success and diagnostics.
 
@@ -26,6 +27,7 @@ def report(
         baseline: The strategy to test the others against; by default the study's, or the first.
         target: The value that counts as success; by default the run's own.
         title: The page's title; by default the file's name.
+        record: With several objectives, what the tables and `target` judge, as in `compare`.
 
     Returns:
         The file's path.
@@ -40,7 +42,7 @@ def report(
     file = Path(path).expanduser()
     if file.is_dir() or file.suffix.lower() not in (".html", ".htm"):
         raise ValueError(f"path must name an HTML file, such as 'report.html'; got {str(path)!r}.")
-    text = page(data, file.stem if title is None else title, baseline, target)
+    text = page(data, file.stem if title is None else title, baseline, target, record)
     file.parent.mkdir(parents=True, exist_ok=True)
     with files.replacing(file) as stream:
         stream.write(text.encode())

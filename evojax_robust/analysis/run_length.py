@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from evojax_robust.analysis.cells import has_fronts
+from evojax_robust.analysis.fronts import INDICATORS, scored
 from evojax_robust.analysis.samples import (
     absence_notes,
     label_dims,
@@ -32,11 +34,19 @@ def success(data: "xr.Dataset", target: float | None = None, record: str = "best
         target: The value that `record` must reach; by default the sweep's target. A stricter
             value is refused if the sweep's target stopped any trial before it got there.
         record: The history to judge. Under noise pass "true_value", so lucky draws do not count.
+            With several objectives pass "hypervolume" or "igd_plus".
 
     Returns:
         A table whose frame has the labels, `successes`, `trials`, `success_rate` and
         `expected_evaluations`.
     """
+    if has_fronts(data):
+        if record not in INDICATORS or f"{record}_generation" in data.coords:
+            raise ValueError(
+                "With several objectives, a target is a value of 'hypervolume' or 'igd_plus'. "
+                "Record one at every generation of the sweep, and pass its name here as record."
+            )
+        data = scored(data, record)
     curves = variable(data, record, "generation")
     if "generation" not in curves.dims:
         raise ValueError("data has no generation coordinate: select without drop=True.")
@@ -86,8 +96,9 @@ def success(data: "xr.Dataset", target: float | None = None, record: str = "best
             f"Under noise ({', '.join(noisy)}) one lucky observation counts as a success, so these "
             "figures are optimistic and can differ from the trials' status."
         )
+    measure = f" in {data.attrs['measure']}" if "measure" in data.attrs else ""
     return Table(
-        f"Success in reaching {target:g}",
+        f"Success in reaching {target:g}{measure}",
         [*dims, "successes", "trials", "success_rate", "expected_evaluations"],
         records,
         Sheet([*dims, "successes", "rate", "expected evaluations"], body, len(dims)),

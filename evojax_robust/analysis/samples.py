@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from evojax_robust.analysis.cells import combinations, has_result
+from evojax_robust.analysis.cells import combinations, has_fronts, has_result
+from evojax_robust.analysis.fronts import scored
 from evojax_robust.core.basics import checks
 
 if TYPE_CHECKING:
@@ -89,7 +90,12 @@ class Samples:
 
     @classmethod
     def checked(
-        cls, data: "xr.Dataset", along: str, generation: int | None, tolerance: float
+        cls,
+        data: "xr.Dataset",
+        along: str,
+        generation: int | None,
+        tolerance: float,
+        record: str | None,
     ) -> "Samples":
         """Validate the arguments that `compare` and `friedman` share."""
         tolerance = number(
@@ -98,11 +104,20 @@ class Samples:
             lambda t: np.isfinite(t) & (t >= 0),
             "a finite number, 0 or more",
         )
+        variable(data, "fun" if generation is None else "best_so_far")  # refuses other data
+        if has_fronts(data) and generation is not None and record is None:
+            raise ValueError(
+                "Only the final fronts are kept. To compare at a generation, record 'hypervolume' "
+                "or 'igd_plus' in the sweep, and pass its name here as record."
+            )
+        data = scored(data, record)
+        measure = data.attrs.get("measure")
         if generation is None:
-            array, subject = variable(data, "fun"), "final values"
+            array, subject = variable(data, "fun"), measure or "final values"
         else:
             generation = checks.count("generation", generation)
-            array, subject = _at(data, generation), f"best values by generation {generation}"
+            array = _at(data, generation)
+            subject = f"{measure or 'best values'} by generation {generation}"
         scalars = [str(k) for k, v in array.coords.items() if not v.ndim]
         if not isinstance(along, str) or along not in scalars:
             checks.choice("along", along, label_dims(array, "problem"))
@@ -113,7 +128,8 @@ class Samples:
 
         values = array.values.astype(float)
         values[np.abs(values) < tolerance] = 0
-        notes = [f"Values within {tolerance:g} of 0 count as 0."] if tolerance else []
+        notes = [data.attrs["measure_note"]] if measure else []
+        notes += [f"Values within {tolerance:g} of 0 count as 0."] if tolerance else []
         held = present(data, array)
         notes += absence_notes(held.values)
         if failed := np.isnan(values[held.values]).sum():

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from evojax_robust.analysis.cells import distinct, grid_names
+from evojax_robust.analysis.fronts import scored
 from evojax_robust.core.strategy.status import CONVERGED, NAMES
 
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ def summary(data: "xr.Dataset") -> "pd.DataFrame":
     """The final values' median and quartiles and, if there was a target, how it was reached."""
     import pandas as pd
 
+    data = scored(data)
     maximize, rows = bool(data.attrs.get("maximize")), []
     for cell, labels in distinct(data, ["problem", "strategy", *grid_names(data)]):
         trials = data[["fun", "status", "generations"]].sel(cell)
@@ -40,8 +42,8 @@ def summary(data: "xr.Dataset") -> "pd.DataFrame":
             lengths = trials["generations"].values[status == "target"]
             row["reached target"] = f"{len(lengths)}/{ended.sum()}"
             row["at generation"] = f"{np.median(lengths):.0f}" if len(lengths) else "-"
-        for name in ("true_value", "true_feasibility", "feasibility"):
-            if name in data and set(data[name].dims) <= set(data["best"].dims):
+        for name in ("true_value", "true_feasibility", "feasibility", "front_size"):
+            if name in data.data_vars and set(data[name].dims) <= {*data["fun"].dims, "generation"}:
                 final = data[name].sel(cell).isel(generation=-1, missing_dims="ignore")
                 row[name.replace("_", " ")] = (
                     np.median(final.values[ended]) if ended.any() else np.nan

@@ -50,6 +50,9 @@ def report(
         str | None, typer.Option(help="The strategy to test the others against.")
     ] = None,
     target: Annotated[float | None, typer.Option(help="The value that counts as success.")] = None,
+    record: Annotated[
+        str | None, typer.Option(help="Judge fronts by the recorded hypervolume or igd_plus.")
+    ] = None,
 ) -> None:
     """Write one self-contained HTML page: convergence, significance, success and diagnostics."""
     from evojax_robust.analysis.page import page
@@ -58,7 +61,7 @@ def report(
     try:
         title = folder.resolve().name if path.is_dir() or path.stem == "results" else path.stem
         with plain_warnings():
-            text = page(data, title, baseline, target)
+            text = page(data, title, baseline, target, record)
         say(f"Wrote {write_text(_safe(out or folder / 'report.html'), text)}")
     except (OSError, ValueError) as error:
         fail(str(error))

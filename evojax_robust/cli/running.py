@@ -14,6 +14,7 @@ import jax
 import typer
 
 from evojax_robust import analysis
+from evojax_robust.analysis.fronts import scored
 from evojax_robust.analysis.summary import summary
 from evojax_robust.cli.output import explaining_memory, fail, plain_warnings, say, write_text
 from evojax_robust.engine import errors
@@ -137,6 +138,11 @@ def _estimate(study: reader.Study) -> None:
         f"Memory:       about {sizing.size(estimate.working)} for each trial in flight, and what "
         "its objective needs"
     )
+    if count := max(len(problem._names) for problem in sweep.problems.values()):
+        points = sweep.settings.front_size
+        width = count + max(group.problem.space.layout.size for group in sweep.groups)
+        total = sizing.size(8 * width * points * sweep.settings.lanes * len(sweep.cells))
+        say(f"Fronts:       up to {points:,} points in each trial, and {total} in all")
 
 
 def _run(study: reader.Study, folder: Path, overwrite: bool) -> "xarray.Dataset":
@@ -181,10 +187,13 @@ def _workers(study: reader.Study) -> Iterator[None]:
 def _present(study: reader.Study, results: "xarray.Dataset", folder: Path) -> None:
     import pandas as pd
 
+    scores = scored(results)
     with pd.option_context("display.unicode.east_asian_width", True):
-        say(summary(results).to_string(index=False, float_format="{:.3g}".format) + "\n")
+        say(summary(scores).to_string(index=False, float_format="{:.3g}".format) + "\n")
+    if "measure_note" in scores.attrs:
+        say(f"{scores.attrs['measure_note']}\n")
     try:
-        written = [folder / manifest.RESULTS, *_compare(study, results, folder)]
+        written = [folder / manifest.RESULTS, *_compare(study, scores, folder)]
         with plain_warnings():
             written += _plot(study, results, folder)
     except OSError as error:
@@ -202,15 +211,16 @@ def _compare(study: reader.Study, results: "xarray.Dataset", folder: Path) -> li
 
 
 def _plot(study: reader.Study, results: "xarray.Dataset", folder: Path) -> list[Path]:
-    """Plot the best value, every other record with one number per generation, and solutions."""
-    from evojax_robust.analysis.figures import convergence_figure, solutions_figure
+    """Plot the progress, every other record with one number per generation, and what was found."""
+    from evojax_robust.analysis import figures as drawn
     from evojax_robust.analysis.plots import curve_names
 
-    names = {"convergence": "best"} | {
+    names = {"convergence": drawn.progress_record(results)} | {
         n: n for n in curve_names(results) if n not in records.ALWAYS
     }
-    figures = {name: convergence_figure(results, y) for name, y in names.items()}
-    if solutions := solutions_figure(results, study.sweep.problems):
+    figures = {name: drawn.convergence_figure(results, y) for name, y in names.items()}
+    figures |= drawn.front_figures(results)
+    if solutions := drawn.solutions_figure(results, study.sweep.problems):
         figures["solutions"] = solutions
     for name, figure in figures.items():
         figure.savefig(folder / f"{name}.png", dpi=130)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evojax_robust import problems, strategies
-from evojax_robust.core.basics import checks, memory
+from evojax_robust.core.basics import checks, memory, objectives
 from evojax_robust.core.spaces.bounds import Box, as_box
 from evojax_robust.core.spaces.variables import Choice, Integer, Real
 from evojax_robust.core.strategy.base import Strategy
@@ -30,6 +30,7 @@ RUN_KEYS = (
     "thin",
     "batch_size",
     "maximize",
+    "front_size",
     "jit",
     "on_error",
     "memory",
@@ -40,7 +41,7 @@ _MOST_DIMENSIONS, _MOST_ROTATED, _MOST_LEVELS = 10**7, 10**4, 100
 #: rotation. Making one takes about as much again for a moment, and a rotation three times as much.
 _COORDINATE_BYTES, _ENTRY_BYTES = 50, 8
 
-_CHANGES = "bounds", "shift", "rotate", "noise", "input_noise"
+_CHANGES = "bounds", "objectives", "reference", "shift", "rotate", "noise", "input_noise"
 _FLAGS = "stochastic", "vectorized"
 _PROBLEM_KEYS = "name", *_CHANGES, "settings", "generations", "evaluations"
 _VARIABLES = {"real": Real, "integer": Integer, "choice": Choice}
@@ -82,6 +83,8 @@ def problem(
     parameters = inspect.signature(build).parameters
     require_keys(entry, (*parameters, *_PROBLEM_KEYS))
     given = ({"dim": dim} if dim is not None else {}) | entry | ({"data": data} if data else {})
+    if "objectives" in entry:  # a builder takes their number, and their names are added later
+        given["objectives"] = len(objectives.names(entry["objectives"])) or 1
     for key, parameter in parameters.items():
         if key not in given and parameter.default is parameter.empty:
             raise ValueError(f"{key} is missing: add {key} = ... to this table.")
@@ -239,7 +242,24 @@ def _is_pair(value: Any) -> bool:
     return isinstance(value, list) and len(value) == 2
 
 
+def _with_objectives(problem: Problem, entry: dict[str, Any]) -> Problem:
+    """Apply `objectives` and `reference`. A number keeps the names that the problem has."""
+    given, own = entry.get("objectives", problem.objectives), len(problem._names)
+    count = len(objectives.names(given))
+    if own and count != own:
+        raise ValueError(f"{problem.name} has {own} objectives, but objectives is {given!r:.80}.")
+    if "reference" in entry and not count:
+        raise ValueError("reference is for several objectives: add objectives = ..., or drop it.")
+    return dataclasses.replace(
+        problem,
+        objectives=given if isinstance(given, list) or not own else problem.objectives,
+        reference=entry.get("reference", problem.reference),
+    )
+
+
 def _changed(problem: Problem, entry: dict[str, Any]) -> Problem:
+    if entry.keys() & {"objectives", "reference"}:
+        problem = _with_objectives(problem, entry)
     if "bounds" in entry:
         problem = dataclasses.replace(problem, bounds=_bounds(problem, entry["bounds"]))
     for key, move in ("rotate", problems.rotated), ("shift", problems.shifted):

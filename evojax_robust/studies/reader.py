@@ -22,6 +22,7 @@ _KEYS = (
     "format_version",
     "description",
     "dim",
+    "objectives",
     "baseline",
     "tolerance",
     "full",
@@ -143,7 +144,15 @@ def _sweep(table: dict[str, Any], folder: Path, data: Path | None) -> Sweep:
         with _at(f"[problems.{label}]"):
             if "data" in entry:
                 entry = entry | {"data": folder / Path(entry["data"]).expanduser()}
+            if table.get("objectives") is not None:
+                entry = {"objectives": table["objectives"]} | entry
             problem = parts.problem(label, entry, table.get("dim"), data, folder)
+            is_unmeasured = problem._names and problem.reference is problem.minimum is None
+            if is_unmeasured and "hypervolume" in settings.schedule:
+                raise ValueError(
+                    "to record hypervolume, add reference = [...] to this table, with the worst "
+                    "value of interest in each objective."
+                )
             mark = GENERATED if problem.name.endswith(GENERATED) else ""
             for name, variant in parts.at_noise_levels(label, problem, entry).items():
                 if (key := name + mark) in problems:

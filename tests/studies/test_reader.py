@@ -198,3 +198,37 @@ def test_a_module_may_lie_beside_the_study_or_in_the_current_folder(tmp_path, mo
     assert first.objective.problem.vectorized
     np.testing.assert_array_equal(first.given.points, [[1, 2]])
     np.testing.assert_array_equal([second.space.lower, second.space.upper], [[3], [4]])
+
+
+def test_several_objectives(tmp_path):
+    text = """
+    objectives = ["a", "b"]
+    maximize = [false, true]
+    front_size = 7
+    strategies.NSGA3 = {}
+    problems.dtlz = { number = 2, reference = [3, -1] }
+    problems.design = { code = "RE21", objectives = 2 }
+    """
+    sweep = read(tmp_path, text).sweep
+    dtlz, design = sweep.problems.values()
+    assert (dtlz.objectives, dtlz.reference, dtlz.minimum.shape[1]) == (("a", "b"), [3, -1], 2)
+    assert design.objectives == er.problems.design("RE21").objectives
+    assert (sweep.settings.maximize, sweep.settings.front_size) == ((False, True), 7)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("problems.zdt = { number = 1, objectives = 3 }", "zdt1 has 2 objectives"),
+        ("problems.zdt = { number = 1, reference = [1] }", r"reference must have shape \(2,\)"),
+        ("problems.sphere = { dim = 2, reference = [1, 1] }", "add objectives"),
+        ("problems.zdt = { number = 1, front_size = 9 }", "belongs to the whole study"),
+        (
+            "record = ['hypervolume']\nproblems.dtlz = { number = 5, objectives = 4 }",
+            r"problems.dtlz\]: to record hypervolume, add reference",
+        ),
+    ],
+)
+def test_mistakes_with_several_objectives(tmp_path, text, message):
+    with pytest.raises(reader.StudyError, match=message):
+        read(tmp_path, f"strategies = 'NSGA2'\n{text}")
