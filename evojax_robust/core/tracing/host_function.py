@@ -8,10 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap, sequential_vmap
 
 from evojax_robust.core.basics import precision
 from evojax_robust.core.numerics.random import as_key
 from evojax_robust.core.tracing.traced import Example
+
+#: Arguments cross in pieces of so many bytes. JAX copies a larger one on the threads that run
+#: programs, and so waits for ever if all of those are in callbacks.
+_PIECE, _MOST_PIECES = 96_000, 512
 
 
 class HostFunction:
@@ -42,12 +47,8 @@ class HostFunction:
         leaves, structure = jax.tree.flatten(arguments)
         kinds = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
         shape, dtype = self.result.shape, self.result.dtype
-        raw = jax.pure_callback(
-            functools.partial(self._for_each_row, structure, kinds),
-            jax.ShapeDtypeStruct((*shape, dtype.itemsize), np.uint8),
-            *map(_to_bytes, [only_if, *leaves]),
-            vmap_method="expand_dims",
-        )
+        function = functools.partial(self._for_each_row, structure, kinds)
+        raw = _called_back(function, (*shape, dtype.itemsize), *map(_to_bytes, [only_if, *leaves]))
         return lax.bitcast_convert_type(raw, dtype)
 
     def at(self, example: Example) -> list[np.ndarray]:
@@ -74,7 +75,34 @@ class HostFunction:
 def on_host(function: Callable[..., Any], *arrays: Array, only_if: Any = np.True_) -> Array:
     """A float array that one of this package's NumPy functions makes of `arrays`, under `jit`."""
     example = tuple(np.zeros(array.shape, array.dtype) for array in arrays)
-    return HostFunction(function, function, [example])(*arrays, only_if=only_if)
+    call = HostFunction(function, function, [example])
+    return sequential_vmap(lambda flag, *own: call(*own, only_if=flag))(only_if, *arrays)
+
+
+def _called_back(function: Callable[..., Any], result: tuple[int, ...], *raw: Array) -> Array:
+    """Bytes of the shape `result`. Each `vmap` gives `function` one more axis on every array."""
+
+    @custom_vmap
+    def call(*arrays: Array) -> Array:
+        shapes = [array.shape for array in arrays]
+
+        def joined(*parts: Any) -> Any:
+            return function(*map(np.reshape, map(np.concatenate, parts), shapes))
+
+        batch = np.broadcast_shapes(*(shape[:-1] for shape in shapes))
+        kind = jax.ShapeDtypeStruct((*batch, *result), np.uint8)
+        return jax.pure_callback(joined, kind, *map(_pieces, arrays))
+
+    @call.def_vmap
+    def _(_size: int, is_batched: Any, *arrays: Array) -> tuple[Array, bool]:
+        return call(*(a if b else a[None] for a, b in zip(arrays, is_batched, strict=True))), True
+
+    return call(*raw)
+
+
+def _pieces(raw: Array) -> list[Array]:
+    is_split = raw.size <= _MOST_PIECES * _PIECE
+    return jnp.split(raw.ravel(), list(range(_PIECE, raw.size * is_split, _PIECE)))
 
 
 def _is_key(leaf: Any) -> bool:
