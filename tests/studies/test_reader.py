@@ -205,7 +205,7 @@ def test_several_objectives(tmp_path):
     objectives = ["a", "b"]
     maximize = [false, true]
     front_size = 7
-    strategies.NSGA3 = {}
+    strategies.Hypervolume = { strategy = { name = "DE", population = 9 }, searches = 3 }
     problems.dtlz = { number = 2, reference = [3, -1] }
     problems.design = { code = "RE21", objectives = 2 }
     """
@@ -214,6 +214,7 @@ def test_several_objectives(tmp_path):
     assert (dtlz.objectives, dtlz.reference, dtlz.minimum.shape[1]) == (("a", "b"), [3, -1], 2)
     assert design.objectives == er.problems.design("RE21").objectives
     assert (sweep.settings.maximize, sweep.settings.front_size) == ((False, True), 7)
+    assert sweep.jobs[0].described == er.Hypervolume(er.DE(9), 3)
 
 
 @pytest.mark.parametrize(
