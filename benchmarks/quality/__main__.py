@@ -26,6 +26,8 @@ SECTIONS = (
     "lsrtde",
     "mixint",
     "tuning",
+    "biobj",
+    "fronts",
 )
 CURVES = "default", "pycma", "SciPy", "nevergrad"
 
@@ -101,6 +103,15 @@ def main():
         import tuning
 
         show(tuning.cells(given.keep))
+    elif given.section == "biobj":
+        import biobj
+
+        show(biobj.cells(given.contenders or ["default", "pymoo"], given.keep))
+    elif given.section == "fronts":
+        import fronts
+
+        for table in fronts.tables(given.contenders or ["default", *fronts.PEERS], given.keep):
+            show(table)
     else:
         import lsrtde
 

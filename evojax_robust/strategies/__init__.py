@@ -19,6 +19,7 @@ from evojax_robust.strategies.genetic.simple_ga import SimpleGA
 from evojax_robust.strategies.local.axis_search import AxisSearch
 from evojax_robust.strategies.local.quasi_newton import QuasiNewton
 from evojax_robust.strategies.low_rank.low_rank_es import LowRankES
+from evojax_robust.strategies.pareto.hypervolume import Hypervolume
 from evojax_robust.strategies.pareto.nsga2 import NSGA2
 from evojax_robust.strategies.pareto.nsga3 import NSGA3
 from evojax_robust.strategies.portfolio.auto import Auto
@@ -62,6 +63,7 @@ __all__ = [
     "Auto",
     "AxisSearch",
     "Constrained",
+    "Hypervolume",
     "LowRankES",
     "OnePlusOne",
     "OpenES",

@@ -18,7 +18,8 @@ from evojax_robust.strategies.local.axis_search import AxisSearch
 from evojax_robust.strategies.local.multistart import MultiStart
 from evojax_robust.strategies.local.quasi_newton import QuasiNewton
 from evojax_robust.strategies.local.sqp import SQP
-from evojax_robust.strategies.pareto.nsga2 import NSGA2
+from evojax_robust.strategies.pareto.elite import T
+from evojax_robust.strategies.pareto.front_search import FrontSearch
 from evojax_robust.strategies.portfolio.portfolio import Portfolio
 from evojax_robust.strategies.portfolio.turns import LEAST_CHARGE
 from evojax_robust.strategies.scales import ramp
@@ -26,6 +27,7 @@ from evojax_robust.strategies.wrappers.averaged import Averaged
 from evojax_robust.strategies.wrappers.in_parts import InParts
 from evojax_robust.strategies.wrappers.noise_adapted import NoiseAdapted
 from evojax_robust.strategies.wrappers.penalised import Penalised
+from evojax_robust.strategies.wrappers.restart import Restart
 from evojax_robust.strategies.wrappers.surrogate import Surrogate
 
 #: The rows of an ask when only generations count and JAX evaluates, so that each should teach much.
@@ -77,7 +79,7 @@ _SURROGATE_DIM, _SURROGATE_BUDGET = 20, 500
 def strategy_for(task: Task, population: int | None) -> Strategy[Any]:
     """The strategy for `task`."""
     if task.objectives > 1:
-        return NSGA2(population or 20)
+        return _for_several(task, population)
     dim = task.free or task.space.size
     is_wide = not task.costly and task.evaluations is None
     wide = min(max(_SHARED_WIDE, 2 * dim), _WIDE) if task._is_one_of_many else _WIDE
@@ -96,6 +98,25 @@ def strategy_for(task: Task, population: int | None) -> Strategy[Any]:
         widest = population or max(rows, _rounded_up(_DE_MEMBERS, min(task._width, rows)))
         return _portfolio(task, rows, budget, widest, confirms)
     return _for_noise(task, rows, budget, is_free=not population)
+
+
+def _for_several(task: Task, population: int | None) -> FrontSearch:
+    dim, counts = task.free or task.space.size, task._constraints
+    is_wide = not task.costly and task.evaluations is None
+    usual = min(max(T("rows", 4), (task.evaluations or 0) // 1000), _WIDE)
+    rows = population or (_WIDE if is_wide else _rounded_up(usual, task._width))
+    budget = min(task.evaluations or math.inf, (task.generations or math.inf) * rows)
+    budget = _USUAL_BUDGET * dim if budget == math.inf else budget
+    scout = Restart(CMAES(rows, function_tolerance=T("ftol", 1e-3)), doublings=3)
+    return FrontSearch(
+        rows,
+        models=4 if dim <= 100 else 0,
+        opening=int(min(2 * dim + 1 + T("rand", 8), budget // 2)),
+        local=int(min(T("local", 10) * dim * (task.objectives + 1), T("lshare", 0.4) * budget)),
+        constraints=0 if counts is None else counts.inequalities + 2 * counts.equalities,
+        is_discrete=task.space.lattice is not None,
+        scout=scout if T("scout", 1) and rows >= 8 and budget >= 300 * dim and dim <= 100 else None,
+    )
 
 
 def _for_noise(task: Task, rows: int, budget: float, is_free: bool) -> Strategy[Any]:

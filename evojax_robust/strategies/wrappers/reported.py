@@ -29,6 +29,7 @@ from evojax_robust.core.strategy.records import (
 from evojax_robust.core.strategy.state import State
 from evojax_robust.core.strategy.wrapper import Wrapper
 from evojax_robust.strategies.local.sqp import SQP
+from evojax_robust.strategies.pareto.front_search import FrontSearch
 from evojax_robust.strategies.portfolio.auto import Auto
 from evojax_robust.strategies.wrappers.constrained import Constrained, Values
 from evojax_robust.strategies.wrappers.lagrangian import Lagrangian
@@ -160,7 +161,7 @@ class Reported(Constrained):
 
 def needs_values(strategy: Strategy[Any]) -> bool:
     """Whether some part of it is to be told each constraint's value."""
-    return any(isinstance(part, SQP) for _, part in parts.walk(strategy))
+    return any(isinstance(part, SQP | FrontSearch) for _, part in parts.walk(strategy))
 
 
 @parts.shown.register

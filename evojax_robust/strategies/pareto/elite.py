@@ -1,0 +1,120 @@
+"""The best point along each of some rays, which together measure the hypervolume.
+
+The rays leave a reference point just beyond the front's worst values. The hypervolume is the mean
+m-th power of how far they get through the dominated region (Shang, Ishibuchi, Zhang and Liu 2018).
+"""
+
+import functools
+import os
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from evojax_robust.core.numerics import ranking, simplex
+from evojax_robust.core.numerics.kernels import materialize, rows
+
+def T(name, default):
+    return type(default)(os.environ.get("T_" + name, default))
+
+#: The reference point in each objective, where the front spans 0 to 1.
+REFERENCE = 1.1
+
+#: A gain in one objective must be at least this share of the losses in the others.
+_TRADE_OFF = T("rho", 1e-4)
+
+#: Scaled costs are cut off here, so that nothing overflows.
+_FAR = 1e9
+
+
+class Frame(NamedTuple):
+    """The extent of the front, which takes the place of the objectives' units."""
+
+    ideal: Array  # [m]
+    extent: Array  # [m], positive
+
+    @classmethod
+    def of(cls, cost: Array, is_best: Array, is_finite: Array) -> Self:
+        """That of the best rows. Where they agree, the extent is that of all the finite ones."""
+
+        def span(where: Array) -> tuple[Array, Array]:
+            low = jnp.min(jnp.where(where[:, None], cost, np.inf), axis=0)
+            return low, jnp.max(jnp.where(where[:, None], cost, -np.inf), axis=0) - low
+
+        (ideal, extent), (_, whole) = span(is_best & is_finite), span(is_finite)
+        ideal = jnp.where(is_finite.any(), ideal, 0)
+        whole = jnp.where(whole > 0, whole, jnp.where(ideal == 0, 1, jnp.abs(ideal)))
+        is_known = extent > 8 * np.finfo(cost.dtype).eps * jnp.abs(ideal)
+        return cls(ideal, jnp.minimum(jnp.where(is_known, extent, whole), np.finfo(cost.dtype).max))
+
+    def scaled(self, cost: Array) -> Array:
+        """Costs [rows, m], in which the front spans 0 to 1."""
+        return jnp.clip((cost - self.ideal[None]) / self.extent[None], -_FAR, _FAR)
+
+
+@functools.cache
+def rays(objectives: int, count: int) -> np.ndarray:
+    """At most `count` unit vectors, or m + 1: the axes, the diagonal, and others spread evenly."""
+    spread = simplex.directions(objectives, count - 1)
+    spread = spread[spread.max(axis=1) < 1]
+    found = np.concatenate([np.eye(objectives), np.ones((1, objectives)), spread + 0.1 / count ** (1 / (objectives - 1))])
+    return found / np.linalg.norm(found, axis=1, keepdims=True)
+
+
+def reach(scaled: Array, directions: np.ndarray) -> Array:
+    """How far [rows, rays] each row takes each ray. Along an axis only that objective counts."""
+    count = scaled.shape[1]
+    losses = jnp.sum(jnp.minimum(scaled, 3), axis=1, keepdims=True)
+    room = materialize(REFERENCE - scaled - _TRADE_OFF * losses)
+    inverse = (1 / directions[count:]).astype(scaled.dtype)
+    lengths = (room[:, k, None] * inverse[None, :, k] for k in range(count))
+    return jnp.concatenate([room, functools.reduce(jnp.minimum, lengths)], axis=1)
+
+
+class Points(NamedTuple):
+    """Some points that have been evaluated."""
+
+    x: Array  # [rows, n]
+    values: Array  # [rows, m + constraints], the costs and then any constraints' values
+    violation: Array  # [rows], as `sorting.violations`
+    radius: Array  # [rows], that of the next step from it, in units of `Space.step`
+
+    def joined(self, other: "Points") -> "Points":
+        """These, and then the others."""
+        return jax.tree.map(lambda *both: jnp.concatenate(both), self, other)
+
+    def at(self, chosen: Array) -> "Points":
+        """Those rows."""
+        return Points(*(rows(column, chosen) for column in self))
+
+
+class Elite(NamedTuple):
+    """The leader of each ray, and the points that come nearest to leading one."""
+
+    points: Points  # the best first
+    leaders: Array  # int32[rays], their rows
+    frame: Frame
+
+    def after(self, new: Points, directions: np.ndarray) -> tuple["Elite", Array]:
+        """The elite with these points, and how far each of them has advanced the rays."""
+        both, size, count = self.points.joined(new), len(self.points.x), directions.shape[1]
+        cost, violation = both.values[:, :count], both.violation
+        is_finite, least = ranking.is_finite(cost[:, 0]), jnp.min(violation)
+        is_first = ~jnp.any(self.points.violation == 0)
+        frame = Frame.of(cost, violation == least, is_finite)
+        frame = jax.tree.map(lambda a, b: jnp.where(is_first, a, b), frame, self.frame)
+        lengths = reach(frame.scaled(cost), directions)
+        lengths = materialize(jnp.where((violation == least)[:, None], lengths, -(_FAR**2)))
+        old = jnp.max(lengths[:size], axis=0)
+        gains = jnp.mean(jnp.clip(lengths[size:] - old[None], 0, 1), axis=1)
+
+        leaders = lax.argmax(lengths, 0, np.dtype(np.int32))
+        leads = jnp.zeros(len(cost), bool).at[leaders].set(True)
+        lag = jnp.min(jnp.max(lengths, axis=0)[None] - lengths, axis=1)
+        lag = jnp.where(lag > 0, lag, _FAR)  # a mere copy of a leader adds nothing
+        order = ranking.order(jnp.where(leads, -1, ranking.preference(lag, violation)))
+        places = ranking.by_row(lax.iota(jnp.int32, len(order)), order)
+        frame = Frame.of(cost, leads, is_finite)
+        return Elite(both.at(order[:size]), rows(places, leaders), frame), gains
