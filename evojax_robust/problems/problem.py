@@ -94,7 +94,13 @@ class Problem:
         if not self.vectorized:
             return self.fn(*arguments)
         batch = ordered.tree_map(lambda a: a[None] if hasattr(a, "shape") else a, arguments)
-        return jax.tree.map(lambda a: a.reshape(-1)[0] if a.size == 1 else a, self.fn(*batch))
+        return jax.tree.map(self._of_one, self.fn(*batch))
+
+    def _of_one(self, result: Any) -> Any:
+        """Part of the result for a batch of one solution, without that axis."""
+        if result.size == 1:
+            return result.reshape(-1)[0]
+        return result[0] if self._returned and len(result) == 1 else result
 
 
 @dataclasses.dataclass(frozen=True)

@@ -86,6 +86,12 @@ def wide_exp(x: Array, dtype: DTypeLike) -> Array:
     return elementwise(lambda x: jnp.exp(x / 16), x).astype(dtype) ** 16
 
 
+def power(base: Array, exponent: Array) -> Array:
+    """Of float32 with `base` from 0 to +inf, to within 1e-6. The result is at least 1e-30."""
+    logarithm = by_backend(jnp.clip(base, 1e-37, 1e37), cpu=_log, accelerator=jnp.log)
+    return jnp.exp(jnp.maximum(exponent * logarithm, -69))
+
+
 def _cotangent(p: Array) -> Array:
     """cot(πp/2) for p in (0, 1]."""
     return (1 - p * p) * _polynomial(_COTANGENT, p * p) / p

@@ -100,7 +100,7 @@ class Ahead:
     def _started(self, number: int) -> State[Any]:
         problem, (words,) = self._job.problem, seeds.keys(self._seed, np.array([number]))
         random = Random(words, np.uint32(0))  # type: ignore[arg-type]
-        context = Context(problem.space, random, problem.given.points, problem.given.cost)
+        context = Context.first(problem.space, random, problem.given, len(problem.objective.signs))
         return driver.start(self._strategy, context)
 
     def _is_known(self, batch: _Batch, place: int) -> bool:
@@ -135,15 +135,14 @@ class Ahead:
         for place in set(np.flatnonzero(state.repeats).tolist()) - batch.rows.keys():
             self._is_known(batch, place)
         ended = {place: row.outcome for place, row in batch.rows.items() if row.outcome}
-        scores, size = (
-            Scores.of(job.objective, list(ended.values()), job.tolerance),
-            len(batch.points),
-        )
-        told = np.full((size, 1 + scores.excess.shape[1]), np.nan, batch.points.dtype)
+        scores = Scores.of(job.objective, list(ended.values()), job.tolerance)
+        count, size = len(job.objective.signs) or 1, len(batch.points)
+        told: Any = np.full((size, count + scores.excess.shape[1]), np.nan, batch.points.dtype)
         with np.errstate(over="ignore"):
             told[list(ended)] = np.column_stack([scores.cost, scores.excess])
-        table: Any = told[:, 1:] if isinstance(self._strategy, Reported) else None
-        self._state = driver.tell(self._strategy, state, told[:, 0], None, None, table)  # type: ignore[arg-type]
+        fitness = told[:, :count] if count > 1 else told[:, 0]
+        table = told[:, count:] if isinstance(self._strategy, Reported) else None
+        self._state = driver.tell(self._strategy, state, fitness, None, None, table)
         self._told += 1
 
 

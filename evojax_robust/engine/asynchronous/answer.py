@@ -4,13 +4,14 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from evojax_robust.core.numerics import fronts
 from evojax_robust.core.spaces.space import Population
 from evojax_robust.core.strategy import parts, status
 from evojax_robust.engine.asynchronous.run import Run
 from evojax_robust.engine.evaluations.table import Outcome
 from evojax_robust.engine.objective.scores import Scores
 from evojax_robust.engine.results import verdict
-from evojax_robust.engine.results.frame import Rows, heading
+from evojax_robust.engine.results.frame import Answers, Rows, heading
 from evojax_robust.engine.results.result import Result
 from evojax_robust.engine.spec.budget import FINAL_OBSERVATIONS
 from evojax_robust.strategies import Auto
@@ -55,23 +56,35 @@ def result(run: Run, reason: int) -> Result:
     """That of a run which has ended for this `reason`, or is still `RUNNING`."""
     job, sign, constraints = run.job, run.job.objective.sign, run.job.objective.constraints
     rows: list[Any] = run.table.ended
-    scores = Scores.of(job.objective, [row.outcome for row in rows], job.tolerance)
+    every = Scores.of(job.objective, [row.outcome for row in rows], job.tolerance)
+    scores, head = every.of_first(), heading(job, run.settings)
     cost = np.where((scores.violation > 0) & ~np.isnan(scores.cost), np.inf, scores.cost)
     members = np.arange(len(rows))[-_MEMBERS:] if job.noisy else scores.order()[:_MEMBERS]
     answer = _Answer.of(run, [rows[i] for i in members[:1]])
     if reason != status.RUNNING and rows:
         reason = _fault(run, answer, scores) or reason
+    table = np.full(job.objective.columns, np.nan) if answer.table is None else answer.table
+    is_flagged = answer.feasibility is not None
+    x, fun = (
+        answer.numbers,
+        sign * np.inf if is_flagged and not answer.feasibility[0] else answer.fun,
+    )
+    fitness = sign * cost[members]
+    if job.objective.signs:
+        members = _front(every, job.problem.front_size)
+        fun = fitness = job.objective.signed(every.cost[members])
+        table = np.reshape([rows[i].outcome.constraints for i in members], (-1, len(table)))
+    numbers = np.reshape([rows[i].numbers for i in members], (-1, len(x)))
+    x = numbers if job.objective.signs else x
 
     is_counted = np.array([row.outcome.status not in ("skipped", "given") for row in rows], bool)
     history = {"best": cost, "best_so_far": np.fmin.accumulate(cost)}
     history = {name: sign * values[is_counted] for name, values in history.items()}
-    count, is_flagged = int(is_counted.sum()), answer.feasibility is not None
-    numbers = np.array([rows[i].numbers for i in members]).reshape(-1, len(answer.numbers))
-    table = np.full(job.objective.columns, np.nan) if answer.table is None else answer.table
-    is_default = isinstance(job.described, Auto)
+    count, is_default = int(is_counted.sum()), isinstance(job.described, Auto)
+    constraints = constraints if head["constraints"] else None
     return Result(
-        x=run.solution(answer.numbers),
-        fun=sign * np.inf if is_flagged and not answer.feasibility[0] else answer.fun,
+        x=run.solution(x),
+        fun=fun,
         evaluations=count,
         generations=count,
         status=status.NAMES[reason],
@@ -80,9 +93,21 @@ def result(run: Run, reason: int) -> Result:
         constraints=constraints and constraints.limits.values_in(table),
         constraint_evaluations=constraints and len(rows) + constraints.tried,
         history=history | {"evaluations": np.arange(1, count + 1)},
-        population=Population(run.solution(numbers), sign * cost[members]),
+        population=Population(run.solution(numbers), fitness),
         strategy=job.described if is_default else parts.mapped(parts.shown, job.fitted),
-        _rows=Rows.of(heading(job, run.settings), {0: run.table}),
+        _rows=Rows.of(head, {0: run.table}),
+        _answers=Answers(head, x),
+    )
+
+
+def _front(scores: Scores, size: int) -> np.ndarray:
+    """Its rows or, if no point has met the constraints, that of the one that came nearest."""
+    rows = fronts.thinned(np.where(scores.violation[:, None] == 0, scores.cost, np.nan), size)
+    nearest = scores.of_first().order()[:1]
+    return (
+        rows
+        if len(rows)
+        else nearest[(scores.violation[nearest] > 0) & (scores.violation[nearest] < np.inf)]
     )
 
 

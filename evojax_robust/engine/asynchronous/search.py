@@ -5,7 +5,7 @@ import numbers
 import os
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -16,6 +16,7 @@ from evojax_robust.core.basics import checks
 from evojax_robust.core.spaces import preparing
 from evojax_robust.core.spaces.layout import PyTree
 from evojax_robust.core.strategy import status
+from evojax_robust.core.strategy.archive import FRONT_SIZE
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.engine.asynchronous import answer
 from evojax_robust.engine.asynchronous.run import ADDED, Run, checked_job
@@ -57,7 +58,8 @@ class Search:
         noisy: Whether two evaluations of one point can differ. The last few points are then all the
             answer, and the result's `fun` is their mean.
         constraints: As in `minimize`. Their functions are called by this object.
-        x0, bounds, strategy, seed, maximize, dtype, checkpoint: As in `minimize`.
+        x0, bounds, objectives, front_size, strategy, seed, maximize, dtype, checkpoint: As in
+            `minimize`.
     """
 
     def __init__(
@@ -66,11 +68,13 @@ class Search:
         *,
         bounds: Any = None,
         constraints: Any = None,
+        objectives: int | Sequence[str] = 1,
+        front_size: int = FRONT_SIZE,
         strategy: Strategy[Any] | None = None,
         evaluations: int | None = None,
         noisy: bool = False,
         seed: int | jax.Array | None = 0,
-        maximize: bool = False,
+        maximize: bool | Sequence[bool] = False,
         dtype: DTypeLike | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
     ) -> None:
@@ -81,12 +85,14 @@ class Search:
             evaluations=evaluations,
             seed=ownership.seed_for(seed, folder),
             maximize=maximize,
+            front_size=front_size,
             dtype=dtype,
             jit=False,
             keep_survivors=True,
             asynchronous=True,
         )
-        self._given = as_problem(Problem(by_hand, stochastic=noisy), x0, bounds, constraints)
+        problem = Problem(by_hand, stochastic=noisy, objectives=objectives)
+        self._given = as_problem(problem, x0, bounds, constraints)
         job = checked_job(self._given, strategy, settings.with_items([self._given]), folder)
         self._lock = threading.Lock()
         with jax.enable_x64(job.problem.x64), contextlib.ExitStack() as stack:
@@ -182,7 +188,7 @@ class Search:
         if isinstance(value, BaseException):
             return evaluation.failure("error", f"{value!r:.200}", *times)
         if isinstance(value, float) and np.isnan(value) and evaluation.returned:
-            value = value, np.full(evaluation.returned, np.nan)
+            value = [value] * (evaluation.returned + (not evaluation.names))
         computed, _ = evaluation.computed(self._run.solution(point), None)
         try:
             return evaluation.outcomes([value], computed, [True], *times)[0]

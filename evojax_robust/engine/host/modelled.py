@@ -18,21 +18,23 @@ Candidate = tuple[np.ndarray, Any]
 
 
 class Modelled:
-    """What it proposes depends only on the seed, the rows that it has learnt, and the next id."""
+    """All that it needs to go on is the seed, the rows that it has learnt, and the next id."""
 
     stop = status.RUNNING  # it restarts for ever
 
     def __init__(self, job: Job, seed: Sequence[int]) -> None:
-        from evojax_robust.strategies.steady.search import ModelSearch  # SciPy is slow to import
+        from evojax_robust.strategies.steady import search, trade_offs  # SciPy is slow to import
 
         self._objective, self._seed, self._tolerance = job.objective, seed, job.tolerance
         self._layout = jax.device_get(job.problem.space.layout)
         x0 = None if job.problem.given.points is None else np.asarray(job.problem.given.points)[0]
         self._domain = domain = Domain(job.problem.space, x0)
         start, is_equality = None if x0 is None else domain.scaled(x0), equalities(job.objective)
-        self._search = None
-        if domain.size:
-            self._search = ModelSearch(domain, start, seed, job.noisy, is_equality)
+        self._search: search.ModelSearch | trade_offs.TradeOffSearch | None = None
+        if domain.size and job.objective.signs:
+            self._search = trade_offs.TradeOffSearch(domain, start, is_equality)
+        elif domain.size:
+            self._search = search.ModelSearch(domain, start, seed, job.noisy, is_equality)
 
     def learn(self, rows: Sequence[Row]) -> None:
         """Take in rows that have ended, with one new fit of the model."""

@@ -36,7 +36,7 @@ def _against(name: str, problem: Problem, signs: np.ndarray) -> tuple[Any, ...]:
         return tuple(signs * np.asarray(problem.reference, float))
     if problem.minimum is None:
         needed = "reference=point" if name == "hypervolume" else "minimum=values_on_the_true_front"
-        raise ValueError(f"To record {name!r}, build the problem with Problem(..., {needed}).")
+        raise ValueError(f"To record {name!r}, build {problem.name} with Problem(..., {needed}).")
     front = signs * np.asarray(problem.minimum, float)
     if name == "hypervolume":
         return tuple(front.max(axis=0) + _MARGIN * np.ptp(front, axis=0))

@@ -5,13 +5,14 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from evojax_robust.engine.objective.constraints import objectives_in
 from evojax_robust.engine.objective.objective import Objective
 
 
 class Scores(NamedTuple):
     """Arrays with an entry for each outcome."""
 
-    cost: np.ndarray  # the value to minimise; +inf if the objective flagged it as infeasible
+    cost: np.ndarray  # the value to minimise; +inf if flagged as infeasible. A row, with several
     excess: np.ndarray  # [outcomes, limits], as in `constraints.py`
     violation: np.ndarray  # their sum; +inf if one is not known
 
@@ -19,6 +20,13 @@ class Scores(NamedTuple):
     def of(cls, objective: Objective, outcomes: Sequence[Any], tolerance: float) -> Self:
         """An equality holds within the `tolerance`."""
         cost = np.array([np.inf if o.flag is False else objective.sign * o.value for o in outcomes])
+        if count := len(objective.signs):
+            several = np.reshape(
+                [objectives_in(o.constraints, count) for o in outcomes], (-1, count)
+            )
+            cost = np.where(
+                np.array([o.status == "skipped" for o in outcomes], bool)[:, None], np.inf, several
+            )
         is_equality = equalities(objective)
         excess = np.zeros((len(cost), len(is_equality)))
         if len(is_equality) and len(cost):
@@ -27,6 +35,15 @@ class Scores(NamedTuple):
         with np.errstate(over="ignore"):
             violation = np.maximum(beyond, 0).sum(axis=1)
         return cls(cost, excess, np.where(np.isnan(violation), np.inf, violation))
+
+    def of_first(self) -> Self:
+        """With the cost of only the first objective, which is NaN or +inf if any is."""
+        if self.cost.ndim == 1:
+            return self
+        failure = np.where(np.isnan(self.cost).any(axis=1), np.nan, np.inf)
+        return self._replace(
+            cost=np.where(np.isfinite(self.cost).all(axis=1), self.cost[:, 0], failure)
+        )
 
     def order(self) -> np.ndarray:
         """From the best: by violation and then by cost, with NaN last."""

@@ -39,7 +39,7 @@ def require_room(groups: Sequence[Group], cells: int, folder: Path | None) -> No
     """Refuse a run if a state cannot fit on the device, or the records on the host or the disk."""
     _require_state(max(groups, key=lambda group: group.state_bytes))
     settings, largest = groups[0].settings, max(record_bytes(group, True) for group in groups)
-    each = largest + max(8 * (group.problem.space.layout.size + 16) for group in groups)
+    each = largest + max(map(_answer_bytes, groups))
     many = f"{settings.items:,} items" if settings.items else f"trials={settings.lanes:,}"
     total, limit = settings.lanes * cells * each, memory.on_host().free
     if settings.memory and not groups[0].config.vmapped:  # on CPU the device is the host
@@ -61,6 +61,11 @@ def require_room(groups: Sequence[Group], cells: int, folder: Path | None) -> No
             f"The records need {size(total)} before packing, and the disk of {folder} has "
             f"{size(free)} free. Thin them (thin=100), run fewer trials, or {fewer}."
         )
+
+
+def _answer_bytes(group: Group) -> int:
+    size, front = group.problem.space.layout.size, group.config.objective.archive
+    return 8 * (16 + (size if front is None else front.size * (size + front.objectives)))
 
 
 def _require_state(group: Group) -> None:

@@ -87,6 +87,7 @@ class Genetic(Strategy[GeneticState]):
         rivals, coins, crossing, mutating = context.stream.words(
             0, (2, 2, pairs), (pairs,), (pairs, dim), (size, dim)
         )
+        crossing, mutating = materialize(crossing), materialize(mutating)
         winners = materialize(self._winners(own.pool, *samplers.integer(rivals, size)))
         mothers, fathers = materialize(rows(own.pool.x, winners))
         is_due = samplers.uniform(coins) < _single(self.p_crossover)

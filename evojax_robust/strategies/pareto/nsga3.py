@@ -1,7 +1,7 @@
 """NSGA-III (Deb and Jain 2014), with the normalisation of Blank, Deb and Roy (2019)."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from evojax_robust.core.numerics import ranking, samplers, simplex
-from evojax_robust.core.numerics.kernels import rows
+from evojax_robust.core.numerics.kernels import materialize, rows
 from evojax_robust.core.numerics.random import indices
 from evojax_robust.core.strategy.context import Context
 from evojax_robust.core.strategy.records import First
@@ -24,6 +24,9 @@ _NEGLIGIBLE = 1e-3
 
 #: A range counts as none if it is less than this share of the next that could stand in for it.
 _DEGENERATE = 1e-6
+
+#: So many directions are compared in one pass over the points.
+_BLOCK = 16
 
 
 class Frame(NamedTuple):
@@ -99,11 +102,18 @@ def associated(points: Array, directions: np.ndarray) -> tuple[Array, Array]:
     """For each point, the nearest of the lines along these directions, and its squared distance."""
     lines = jnp.asarray(directions / np.linalg.norm(directions, axis=1)[:, None], points.dtype)
 
-    def nearest(point: Array) -> Array:
-        along = sum(line * value for line, value in zip(lines.T, point, strict=True))
-        return lax.argmax(along, 0, np.dtype(np.int32))
+    def nearer(best: tuple[Array, Array], block: Any) -> tuple[Any, None]:
+        numbers, own = block
+        lengths = sum(a[:, None] * b[None] for a, b in zip(own.T, columns, strict=True))
+        for number, along in zip(numbers, materialize(lengths), strict=True):
+            best = jnp.maximum(along, best[0]), jnp.where(along > best[0], number, best[1])
+        return best, None
 
-    niche = lax.map(nearest, points, batch_size=max((1 << 20) // len(lines), 1))
+    # A CPU vectorises this over the points, as it would not an argmax.
+    columns, blocks = materialize(points.T), -(-len(lines) // _BLOCK)
+    numbers = np.resize(np.arange(len(lines), dtype=np.int32), (blocks, _BLOCK))
+    none = jnp.full_like(columns[0], -np.inf), jnp.zeros(len(points), jnp.int32)
+    (_, niche), _ = lax.scan(nearer, none, (numbers, lines[numbers]))
     line = rows(lines, niche)
     return niche, jnp.sum((points - jnp.sum(points * line, 1, keepdims=True) * line) ** 2, axis=1)
 

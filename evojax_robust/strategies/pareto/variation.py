@@ -8,6 +8,7 @@ from jax import Array
 
 from evojax_robust.core.numerics import samplers
 from evojax_robust.core.numerics.kernels import elementwise, materialize
+from evojax_robust.core.numerics.samplers import power
 from evojax_robust.core.spaces.space import Space
 
 
@@ -20,16 +21,19 @@ def crossed(
     """
     low, high = jnp.minimum(mothers, fathers), jnp.maximum(mothers, fathers)
     middle, half = low / 2 + high / 2, high / 2 - low / 2
-    u, is_crossed = samplers.uniform(words), is_due[:, None] & (words & 1 > 0) & (half > 0)
+    is_crossed = is_due[:, None] & (words & 1 > 0) & (half > 0)
 
-    def spread(room: Array, u: Array) -> Array:
+    def spread(room: Array) -> Array:
         """β, whose distribution is cut off where the child would leave the box."""
-        share = u * (2 - _power(1 + room, -(index + 1)))
-        return _power(jnp.where(share <= 1, share, 1 / (2 - share)), 1 / (index + 1))
+        room = materialize((room / jnp.where(half > 0, half, 1)).astype(jnp.float32))
+        share = elementwise(lambda room: 2 - power(1 + room, -(index + 1)), room)
+        return elementwise(quantile, share, words).astype(half.dtype)
 
-    rooms = jnp.stack([low - space.lower[None], space.upper[None] - high])
-    rooms = materialize((rooms / jnp.where(half > 0, half, 1)[None]).astype(jnp.float32))
-    down, up = elementwise(spread, rooms, jnp.stack([u, u])).astype(half.dtype)
+    def quantile(share: Array, word: Array) -> Array:
+        share *= samplers.uniform(word)
+        return power(jnp.where(share <= 1, share, 1 / (2 - share)), 1 / (index + 1))
+
+    down, up = spread(low - space.lower[None]), spread(space.upper[None] - high)
     lower, upper, is_swapped = middle - down * half, middle + up * half, words & 2 > 0
     first = jnp.where(is_crossed, jnp.where(is_swapped, upper, lower), mothers)
     second = jnp.where(is_crossed, jnp.where(is_swapped, lower, upper), fathers)
@@ -45,17 +49,13 @@ def mutated(space: Space, points: Array, words: Array, rate: Array, index: Array
     width, is_down = 10 * space.step[None], words & 1 > 0
     room = jnp.where(is_down, points - space.lower[None], space.upper[None] - points) / width
 
-    def share(room: Array, u: Array) -> Array:
-        inside = _power(1 - room, index + 1)
-        return jnp.where(u < 1, 1 - _power(u + (1 - u) * inside, 1 / (index + 1)), 0)
+    def share(inside: Array, word: Array) -> Array:
+        u = samplers.uniform(word) / rate
+        return jnp.where(u < 1, 1 - power(u + (1 - u) * inside, 1 / (index + 1)), 0)
 
     room = materialize(jnp.minimum(room, 1).astype(jnp.float32))
-    step = width * elementwise(share, room, samplers.uniform(words) / rate).astype(points.dtype)
+    inside = elementwise(lambda room: power(1 - room, index + 1), room)
+    step = width * elementwise(share, inside, words).astype(points.dtype)
     if space.lattice is not None:
         step = jnp.where(step > 0, jnp.maximum(step, space.lattice.width(points)), 0)
     return space.clip(jnp.where(is_down, points - step, points + step))
-
-
-def _power(base: Array, exponent: Array) -> Array:
-    """In a form that a CPU vectorises."""
-    return jnp.exp(exponent * jnp.log(base))
