@@ -37,6 +37,8 @@ def check_strategy(strategy: Strategy[Any]) -> None:
     - start from a `Population`, and resume exactly from a checkpoint;
     - run on a float32 pytree under `jit`, `vmap` and `scan`, without host callbacks.
 
+    A strategy for several objectives is given two, and is not checked for callbacks.
+
     Raises:
         AssertionError: At the first check that fails. The message names the check.
     """
@@ -76,9 +78,20 @@ def _sphere(x: Array) -> Array:
     return jnp.sum((x - 1) ** 2)
 
 
+def _spheres(x: Array) -> Array:
+    return jnp.stack([_sphere(x), _sphere(x + 1)])
+
+
+def _objective(strategy: Strategy[Any]) -> tuple[Any, int]:
+    """A function for it, and how many values that returns."""
+    return (_spheres, 2) if driver.traits(strategy).multi_objective else (_sphere, 1)
+
+
 def _run(strategy: Strategy[Any], **options: Any) -> Result:
+    function, count = _objective(strategy)
     return minimize(
-        _sphere,
+        function,
+        objectives=count,
         strategy=strategy,
         generations=_GENERATIONS,
         record="fitness",
@@ -89,16 +102,18 @@ def _run(strategy: Strategy[Any], **options: Any) -> Result:
 
 def _check_transformed(strategy: Strategy[Any]) -> None:
     x0 = {"bias": np.zeros(1, np.float32), "weights": [np.zeros((1, 2), np.float32)]}
+    function, count = _objective(strategy)
 
     def search(own: Strategy[Any], key: Array, forced: Array) -> dict[str, Array]:
         """Each generation's values are the sphere's where `forced` is 0, and else that."""
 
         def generation(state: Any, value: Array) -> tuple[Any, None]:
             population, state = own.ask(state)
-            values = sum(jax.vmap(_sphere)(leaf) for leaf in jax.tree.leaves(population))
+            values = sum(jax.vmap(function)(leaf) for leaf in jax.tree.leaves(population))
             return own.tell(state, jnp.where(value == 0, values, value)), None
 
-        state = jax.lax.scan(generation, own.init(key, x0, bounds=Box(-3, 3)), forced)[0]
+        first = own.init(key, x0, bounds=Box(-3, 3), objectives=count)
+        state = jax.lax.scan(generation, first, forced)[0]
         return ask_and_tell.run(driver.verdict, own, state).warnings
 
     grid = jax.tree.map(lambda leaf: np.stack([leaf] * _TRIALS), strategy)
@@ -106,7 +121,7 @@ def _check_transformed(strategy: Strategy[Any]) -> None:
     searches = jax.jit(jax.vmap(search, (0, 0, None)))
     with _check("under jit, vmap and scan"):
         traced = searches.trace(grid, keys, forced)
-        calls_back = has_operation(traced.jaxpr.jaxpr, "callback", "debug")
+        calls_back = count == 1 and has_operation(traced.jaxpr.jaxpr, "callback", "debug")
         _require(not calls_back, "it calls back to Python, which would stall an accelerator.")
         traced.lower(lowering_platforms=("cuda", "tpu"))
     for name, value in ("equal values", 1), ("+inf", np.inf), ("NaN", np.nan):

@@ -92,6 +92,7 @@ MIXED = er.Problem(total, {"kind": er.Choice([2, 3, 5]), "n": er.Integer(0, 9), 
 FENCED = er.Problem(total, BOX.bounds, inequality=jnp.sin, equality=jnp.sum)
 WIDE = er.Problem(total, x0=np.ones(8192))
 LAYER = er.Problem(total, x0={"b": np.ones(3), "w": np.ones((4, 3))})
+FRONT = er.problems.zdt(1, 3)
 NOISY = er.problems.noisy(BOX, 1.0)
 
 LEGACY = ", in an older store"
@@ -115,6 +116,7 @@ FORMS = {
     "Auto with a surrogate": (er.Auto(), BOX, {"evaluations": 1000, "jit": False}),
     "Auto with constraints": (er.Auto(), FENCED, {"evaluations": 5000}),
     "Auto with constraints and a large budget": (er.Auto(), FENCED, {"evaluations": 50_000}),
+    "Auto with two objectives": (er.Auto(), FRONT, {"evaluations": 5000}),
     "Constrained by ranking": (er.Constrained(er.DE(), method="ranking"), FENCED, {}),
     "Constrained by the Lagrangian": (er.Constrained(er.DE(), method="lagrangian"), FENCED, {}),
     "CMAES with adapted rates": (er.CMAES(adapt_learning_rates=True), BOX, {}),
@@ -148,15 +150,20 @@ def by_default(name):
     return kind(*(required[need] for need in needs))
 
 
+FOR_ONE_OBJECTIVE = [name for name in STRATEGIES if not by_default(name).traits().multi_objective]
+
+
 def layout(name):
     """A digest of the names, shapes and types under which a trial in flight is stored."""
-    strategy, problem, options = FORMS.get(name) or (by_default(name), BOX, {})
+    usual = BOX if name in FOR_ONE_OBJECTIVE else FRONT
+    strategy, problem, options = FORMS.get(name) or (by_default(name), usual, {})
     problem = as_problem(problem, None, None)
     settings = Settings.checked(**options).with_items([problem])
     problem = TracedProblem.checked(problem, settings)
     group = Group([Job(strategy, problem, settings.budget, name.endswith(LEGACY))], [0], settings)
     arguments = np.zeros(2, np.uint32), group.limits, problem.space, problem.given
-    start = functools.partial(trial.start, columns=group.config.objective.columns)
+    objective = group.config.objective
+    start = functools.partial(trial.start, columns=objective.columns, archive=objective.archive)
     with jax.enable_x64(True):
         started = jax.eval_shape(start, group.parameters(0).strategy, *arguments)
     leaves = [

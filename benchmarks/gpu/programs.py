@@ -20,7 +20,7 @@ from evojax_robust.engine.spec.settings import Settings
 
 GENERATIONS = 96
 
-#: Every strategy, at its default size but for those that are set beside evosax's.
+#: Every strategy for one objective, at its default size unless it is set beside evosax's.
 STRATEGIES = {
     "DE": er.DE(100),
     "CMAES": er.CMAES(14),
@@ -38,6 +38,7 @@ STRATEGIES = {
     "Portfolio": er.Portfolio([er.QuasiNewton(14), er.CMAES(14)]),
 }
 STRATEGIES |= {n: getattr(er, n)() for n in er.strategies.__all__ if n not in STRATEGIES}
+STRATEGIES = {name: s for name, s in STRATEGIES.items() if not s.traits().multi_objective}
 
 #: evosax's name for the same method, and its population.
 EVOSAX = {
@@ -51,15 +52,18 @@ EVOSAX = {
 
 
 class Work(NamedTuple):
-    """Trials on Rosenbrock's function."""
+    """Trials on Rosenbrock's function or, with several objectives, on DTLZ2."""
 
     trials: int = 1024
     dim: int = 30
     dtype: str = "float32"
     bounded: bool = False
     noisy: bool = False
+    objectives: int = 1
 
     def problem(self):
+        if self.objectives > 1:
+            return er.problems.dtlz(2, self.objectives, self.dim)
         place = er.Problem(rosenbrock, self.bounds, x0=np.full(self.dim, 2, self.dtype))
         return er.problems.noisy(place, 0.1) if self.noisy else place
 
@@ -138,6 +142,7 @@ def engine(strategy, work, member=None):
     with mock.patch.object(hardware, "is_accelerator", return_value=True):
         group = Group([Job(strategy, problem, settings.budget)], [0], settings)
     counter, own = group.limits.generations.dtype.type, group.programs._data
+    widths = group.config.objective.columns, group.config.objective.archive
 
     def make():
         slots = Slots(jnp.arange(work.trials, dtype=jnp.int32), jnp.int32(work.trials))
@@ -147,7 +152,7 @@ def engine(strategy, work, member=None):
         until = np.full(work.trials, GENERATIONS, counter)
         chunk = Chunk(counter(GENERATIONS), until, counter(0), counter(1))
         chosen = [slots] if member is None else []
-        trials = data.handed_to(lanes.start)(None, 0, slots, *args, own)
+        trials = data.handed_to(lanes.start)(None, *widths, slots, *args, own)
         return trials, *chosen, parameters, group.limits, chunk, own
 
     static = group.config, tiling.table_rows(group, work.trials), tiling.stride(group, work.trials)

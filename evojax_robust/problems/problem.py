@@ -70,9 +70,9 @@ class Problem:
         object.__setattr__(self, "constraints", read(self.constraints))
         if not isinstance(self.objectives, int):
             object.__setattr__(self, "objectives", objectives.names(self.objectives) or 1)
-        if count := len(self._names):
-            objectives.require_points("minimum", self.minimum, count, 2)
-            objectives.require_points("reference", self.reference, count, 1)
+        for name, ndim in (("minimum", 2), ("reference", 1)) if self._names else ():
+            if (points := getattr(self, name)) is not None:
+                objectives.require_points(name, points, len(self._names), ndim)
         if not self.name:
             object.__setattr__(self, "name", getattr(self.fn, "__name__", "objective"))
 

@@ -68,3 +68,10 @@ def test_logs_locks_and_random_numbers_are_no_change(tmp_path):
     before = appearance.of(objective)
     objective(np.zeros(2))
     assert appearance.is_same(before, appearance.of(objective))
+
+
+def test_a_wrapper_around_the_old_function_is_a_change():
+    def old(x):
+        return x
+
+    assert not appearance.is_same(appearance.of(old), appearance.of(lambda x: 2 * old(x)))

@@ -126,6 +126,11 @@ def test_every_strategy_compiles_and_the_main_families_have_no_loop_or_wait(name
     assert not found.host_branches or name not in STRAIGHT - {"DXNESUE", "DXNESCC"}
 
 
+@pytest.mark.parametrize("strategy", [er.NSGA3(20), er.Auto()], ids=["NSGA3", "Auto"])
+def test_several_objectives_compile(strategy):
+    assert count(programs.engine(strategy, Work(trials=8, dim=5, objectives=3))).launches > 0
+
+
 @pytest.mark.parametrize(
     ("strategy", "work"),
     [

@@ -1,4 +1,4 @@
-"""What every exported strategy must do. A new strategy is found here without any test code."""
+"""What every strategy for one objective must do. A new one is found without any test code."""
 
 import dataclasses
 import functools
@@ -23,6 +23,7 @@ from evojax_robust.engine.spec.groups import Group
 from evojax_robust.engine.spec.jobs import Job
 from evojax_robust.engine.spec.problems import TracedProblem
 from evojax_robust.engine.spec.settings import Settings
+from tests.public_api import FOR_ONE_OBJECTIVE
 
 # For arguments without a default.
 REQUIRED = {"strategy": er.CMAES(), "sigma": 0.01, "strategies": [er.DE(12), er.AxisSearch()]}
@@ -35,7 +36,7 @@ def default(kind):
     return kind(*(REQUIRED[p.name] for p in required))
 
 
-EXPORTED = {name: default(getattr(er, name)) for name in er.strategies.__all__}
+EXPORTED = {name: default(getattr(er, name)) for name in FOR_ONE_OBJECTIVE}
 # Parts that no default switches on.
 VARIANTS = {
     "paired-plus": er.RES(recombination="paired", selection="plus", refill="sum", inactive=1),

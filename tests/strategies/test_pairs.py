@@ -7,7 +7,7 @@ import pytest
 
 import evojax_robust as er
 from evojax_robust.core.numerics import backends
-from tests.public_api import by_default
+from tests.public_api import FOR_ONE_OBJECTIVE, by_default
 
 pytestmark = pytest.mark.usefixtures("quick_engine")
 
@@ -34,7 +34,7 @@ WRAPPERS = {
     "Surrogate": er.Surrogate,
     "Own": Own,
 }
-INNER = {name: by_default(name) for name in er.strategies.__all__ if name not in WRAPPERS}
+INNER = {name: by_default(name) for name in FOR_ONE_OBJECTIVE if name not in WRAPPERS}
 for alias in "FES", "CEP", "FEP", "JADE", "SHADE":  # CES, REP and LSHADE with other defaults
     del INNER[alias]
 INNER |= {name: wrap(er.DE(8)) for name, wrap in WRAPPERS.items()}
@@ -52,7 +52,7 @@ def refusal(outer, inner):
 
 
 def test_every_exported_wrapper_is_here():
-    exported = {n for n in er.strategies.__all__ if issubclass(getattr(er, n), er.Wrapper)}
+    exported = {n for n in FOR_ONE_OBJECTIVE if issubclass(getattr(er, n), er.Wrapper)}
     assert exported == set(WRAPPERS) - {"Own", "Portfolio"}
 
 

@@ -46,9 +46,7 @@ def signs(maximize: bool | tuple[bool, ...], count: int) -> tuple[float, ...]:
 
 
 def require_points(name: str, points: Any, count: int, ndim: int) -> None:
-    """Refuse anything but None, or finite values with so many axes and `count` along the last."""
-    if points is None:
-        return
+    """Refuse anything but finite values with so many axes and `count` along the last."""
     checks.values(name, points, np.isfinite, "finite numbers")
     shape = np.shape(points)
     if len(shape) != ndim or shape[-1] != count or 0 in shape:

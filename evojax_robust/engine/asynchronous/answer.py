@@ -103,12 +103,11 @@ def result(run: Run, reason: int) -> Result:
 def _front(scores: Scores, size: int) -> np.ndarray:
     """Its rows or, if no point has met the constraints, that of the one that came nearest."""
     rows = fronts.thinned(np.where(scores.violation[:, None] == 0, scores.cost, np.nan), size)
-    nearest = scores.of_first().order()[:1]
-    return (
-        rows
-        if len(rows)
-        else nearest[(scores.violation[nearest] > 0) & (scores.violation[nearest] < np.inf)]
-    )
+    first = scores.of_first()
+    nearest = [
+        i for i in first.order()[:1] if first.violation[i] > 0 and not np.isnan(first.cost[i])
+    ]
+    return rows if len(rows) else np.array(nearest, int)
 
 
 def _fault(run: Run, answer: _Answer, scores: Scores) -> int | None:

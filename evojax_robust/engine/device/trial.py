@@ -13,7 +13,7 @@ from evojax_robust.core.numerics.kernels import materialize
 from evojax_robust.core.numerics.random import Random
 from evojax_robust.core.spaces.space import Space, Start
 from evojax_robust.core.strategy import driver, lazy
-from evojax_robust.core.strategy.archive import Demand, Front
+from evojax_robust.core.strategy.archive import Archive, Demand, Front
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.core.strategy.context import Context
 from evojax_robust.core.strategy.state import Answer, State
@@ -211,18 +211,17 @@ def recommend(
         driver.members(strategy, trial.state)[:2] if with_survivors else (answer.x, answer.cost)
     )
     cautions = driver.verdict(strategy, trial.state).warnings
-    front = None if trial.state.archive is None else _front(trial, answer)
-    return Recommendation(*answer, *survivors, cautions, trial.constraints, front)
+    archive, checked = trial.state.archive, trial.constraints
+    front = _front(archive, answer, checked.at_answer) if archive and checked else None
+    return Recommendation(*answer, *survivors, cautions, checked, front)
 
 
-def _front(trial: Trial, answer: Answer) -> Front:
-    """If no point has met the constraints, it holds the one that came nearest."""
-    assert trial.state.archive is not None
-    assert trial.constraints is not None
-    front, table = trial.state.archive.front(), trial.constraints.at_answer
-    values = objectives_in(table, trial.state._objectives)
+def _front(archive: Archive, answer: Answer, table: Array) -> Front:
+    """If no point has met the constraints, it holds the `answer`, which came nearest."""
+    front = archive.front()
+    values = objectives_in(table, front.values.shape[1])
     nearest = Front(answer.x, values, None if front.table is None else table)
-    is_due = ~jnp.asarray(answer.feasible) & (trial.state.archive.count == 0)
+    is_due = ~jnp.asarray(answer.feasible) & (answer.cost < np.inf) & (archive.count == 0)
     return jax.tree.map(lambda a, row: a.at[0].set(jnp.where(is_due, row, a[0])), front, nearest)
 
 

@@ -24,7 +24,7 @@ from evojax_robust.engine.storage import digests
 _MOST_OBJECTS, _MOST_BYTES = 2000, 1 << 26
 
 _INSTALLED = sysconfig.get_path("stdlib"), *site.getsitepackages(), str(Path(__file__).parents[2])
-_HIDDEN = "hidden"
+_HIDDEN, _CODE = "hidden", "code "
 
 _CONTAINER = dict | list | tuple | set | frozenset
 
@@ -40,21 +40,27 @@ _MACHINERY = (
 
 def of(functions: Any) -> list[str]:
     """A digest of each object that they reach, and of each file that one of those names."""
-    found: list[bytes] = []
+    found: list[str] = []
     for value in _reached(functions):
         if _is_hidden(value):
             return [_HIDDEN]
         scalars = [part for part in _parts(value) if isinstance(part, closures.SCALAR)]
         own = b"".join([*_own(value), *(c for s in scalars for c in digests.contents(s))])
-        found += filter(None, [own, *map(_file, scalars)])
-    return [hashlib.sha256(contents).hexdigest()[:16] for contents in found]
+        found += [_CODE * _is_users_function(value) + _digest(own)] if own else []
+        found += map(_digest, filter(None, map(_file, scalars)))
+    return found
 
 
 def is_same(stored: list[str] | None, now: list[str]) -> bool:
-    """Whether all that was seen is still there, and nothing was hidden."""
+    """Whether all that was seen is still there, with no new function, and nothing was hidden."""
     if stored is None or _HIDDEN in stored:
         return False
-    return collections.Counter(stored) <= collections.Counter(now)
+    before, after = collections.Counter(stored), collections.Counter(now)
+    return before <= after and not any(digest.startswith(_CODE) for digest in after - before)
+
+
+def _digest(contents: bytes) -> str:
+    return hashlib.sha256(contents).hexdigest()[:16]
 
 
 def _reached(root: Any) -> Iterator[Any]:
@@ -72,7 +78,7 @@ def _reached(root: Any) -> Iterator[Any]:
 def _parts(value: Any) -> list[Any]:
     """The objects that it holds. Of installed code, only closures are followed."""
     if isinstance(value, types.FunctionType):
-        is_users = not value.__code__.co_filename.startswith(_INSTALLED)
+        is_users = _is_users_function(value)
         constants = (code.co_consts for code in closures.codes(value.__code__) if is_users)
         return [*closures.function_parts(value, is_users), *constants]
     if isinstance(value, type):
@@ -107,6 +113,11 @@ def _file(name: Any) -> bytes:
     with contextlib.suppress(OSError), open(name, "rb") as file:
         return (contents := file.read(_MOST_BYTES)) and hashlib.sha256(contents).digest()
     return b""
+
+
+def _is_users_function(value: Any) -> bool:
+    is_function = isinstance(value, types.FunctionType)
+    return is_function and not value.__code__.co_filename.startswith(_INSTALLED)
 
 
 def _is_hidden(value: Any) -> bool:
