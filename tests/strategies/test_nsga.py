@@ -167,6 +167,17 @@ def test_a_mutation_changes_an_integer():
     assert set(space.layout.numbers(np.asarray(moved)).ravel()) == {0, 2}
 
 
+def test_each_member_enters_two_tournaments_and_no_child_is_a_copy():
+    strategy = er.NSGA2(40, p_crossover=0)
+    state = strategy.init(jax.random.key(0), bounds=[(0, 1)] * 6, objectives=2)
+    parents, state = strategy.ask(state)
+    children, _ = strategy.ask(strategy.tell(state, np.arange(80).reshape(40, 2)))
+    shared = np.sum(np.asarray(children)[:, None] == np.asarray(parents), axis=2)
+    assert set(shared.max(axis=1)) == {5}
+    wins = np.bincount(shared.argmax(axis=1), minlength=40)
+    assert (wins[0], wins.max(), wins[-1]) == (2, 2, 0)
+
+
 @pytest.mark.slow
 def test_nsga3_puts_a_member_on_each_direction_in_any_units():
     problem, units = er.problems.dtlz(2, 3, 7), np.array([1e6, 1, 1e-6])

@@ -24,7 +24,7 @@ from evojax_robust.core.tracing.host_function import on_host
 FRONT_SIZE = 200
 
 #: An archive holds about so many numbers, unless its answer or a generation needs more.
-_MOST_NUMBERS = 1 << 18
+_MOST_NUMBERS = 1 << 19
 
 #: Within that limit it has so many rows however small the budget is, since that may be raised.
 _FEWEST_ROWS = 2048

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from evojax_robust.core.basics import checks, memory
 from evojax_robust.core.basics.pytree import static
 from evojax_robust.core.numerics import ranking, samplers
 from evojax_robust.core.numerics.kernels import materialize, rows
+from evojax_robust.core.numerics.random import indices
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.core.strategy.context import Context
 from evojax_robust.core.strategy.records import First, Members, Task, Traits
@@ -84,18 +85,25 @@ class Genetic(Strategy[GeneticState]):
 
     def propose(self, own: GeneticState, context: Context) -> tuple[Any, GeneticState]:
         (size, dim), space, pairs = own.pool.x.shape, context.space, (self.population + 1) // 2
-        rivals, coins, crossing, mutating = context.stream.words(
-            0, (2, 2, pairs), (pairs,), (pairs, dim), (size, dim)
+        shapes = (2, 2 * pairs), (pairs,), (2 * pairs,), (pairs, dim), (2 * pairs, dim)
+        order, coins, places, crossing, mutating = map(
+            materialize, context.stream.words(0, *shapes)
         )
-        crossing, mutating = materialize(crossing), materialize(mutating)
-        winners = materialize(self._winners(own.pool, *samplers.integer(rivals, size)))
+
+        # Each member enters two tournaments, as in the authors' code.
+        rivals = (_shuffled(order) % size).reshape(pairs, 2, 2).T
+        winners = materialize(self._winners(own.pool, *rivals))
         mothers, fathers = materialize(rows(own.pool.x, winners))
-        is_due = samplers.uniform(coins) < _single(self.p_crossover)
+        is_due = (samplers.uniform(coins) < _single(self.p_crossover)) & (winners[0] != winners[1])
         index = _single(self.crossover_index)
         children = materialize(variation.crossed(space, mothers, fathers, crossing, is_due, index))
+
         rate = _single(min(0.5, 1 / dim) if self.p_mutation is None else self.p_mutation)
+        if self.p_mutation is None:  # so that no evaluation is spent on a copy of a parent
+            is_chosen = samplers.integer(places, dim)[:, None] == indices(dim)[None]
+            rate = jnp.where(jnp.tile(is_due, 2)[:, None], rate, is_chosen.astype(rate.dtype))
         index = _single(self.mutation_index)
-        children = variation.mutated(space, children[:size], mutating, rate, index)
+        children = variation.mutated(space, children, mutating, rate, index)[:size]
         return jnp.where(context.scored, children, context.points), own
 
     def _winners(self, pool: Pool, first: Array, second: Array) -> Array:
@@ -113,6 +121,13 @@ def require_several(strategy: Strategy[Any], task: Task) -> None:
             f"{type(strategy).__name__} is for several objectives: say how many the function "
             "returns, as in objectives=2. For one objective, use DE() or leave strategy out."
         )
+
+
+def _shuffled(words: Array) -> Array:
+    """For each row of random words, a random permutation."""
+    mask = np.uint32((1 << words.shape[1].bit_length()) - 1)
+    packed = words & ~mask | lax.broadcasted_iota(jnp.uint32, words.shape, 1)
+    return (lax.sort(packed, is_stable=False) & mask).astype(jnp.int32)
 
 
 def _single(number: ArrayLike) -> Array:

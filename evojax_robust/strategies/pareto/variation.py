@@ -49,13 +49,13 @@ def mutated(space: Space, points: Array, words: Array, rate: Array, index: Array
     width, is_down = 10 * space.step[None], words & 1 > 0
     room = jnp.where(is_down, points - space.lower[None], space.upper[None] - points) / width
 
-    def share(inside: Array, word: Array) -> Array:
-        u = samplers.uniform(word) / rate
+    def share(inside: Array, u: Array) -> Array:
         return jnp.where(u < 1, 1 - power(u + (1 - u) * inside, 1 / (index + 1)), 0)
 
     room = materialize(jnp.minimum(room, 1).astype(jnp.float32))
     inside = elementwise(lambda room: power(1 - room, index + 1), room)
-    step = width * elementwise(share, inside, words).astype(points.dtype)
+    u = materialize(samplers.uniform(words) / rate)
+    step = width * elementwise(share, inside, u).astype(points.dtype)
     if space.lattice is not None:
         step = jnp.where(step > 0, jnp.maximum(step, space.lattice.width(points)), 0)
     return space.clip(jnp.where(is_down, points - step, points + step))
