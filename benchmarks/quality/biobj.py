@@ -67,7 +67,9 @@ def cells(names, keep):
                 if path and path.exists():
                     found.append(np.load(path))
                     continue
-                found.append([shortfall(contender, i, instance, budget * DIM) for i in range(1, 56)])
+                found.append(
+                    [shortfall(contender, i, instance, budget * DIM) for i in range(1, 56)]
+                )
                 if path:
                     path.parent.mkdir(parents=True, exist_ok=True)
                     np.save(path, found[-1])

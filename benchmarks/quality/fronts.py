@@ -46,7 +46,9 @@ def tnk():
         return jnp.stack([1 + waves - x @ x, (x - 0.5) @ (x - 0.5) - 0.5])
 
     bounds = [(0, np.pi)] * 2
-    return er.Problem(lambda x: x, bounds, inequality=constraints, objectives=2, reference=(1.15,) * 2)
+    return er.Problem(
+        lambda x: x, bounds, inequality=constraints, objectives=2, reference=(1.15,) * 2
+    )
 
 
 def osy():
@@ -81,7 +83,9 @@ def welded_beam():
         return jnp.stack([shear / 13600 - 1, stress / 30000 - 1, h - b, 1 - buckling / 6000])
 
     bounds = [(0.125, 5), (0.1, 10), (0.1, 10), (0.125, 5)]
-    return er.Problem(objectives, bounds, inequality=constraints, objectives=2, reference=(40, 0.017))
+    return er.Problem(
+        objectives, bounds, inequality=constraints, objectives=2, reference=(40, 0.017)
+    )
 
 
 GROUPS = {
@@ -148,7 +152,9 @@ def optuna(flat, budget, seed):
     def objective(trial):
         sides = enumerate(zip(flat.lower, flat.upper, flat.is_whole, strict=True))
         x = [
-            trial.suggest_int(str(i), int(a), int(b)) if whole else trial.suggest_float(str(i), a, b)
+            trial.suggest_int(str(i), int(a), int(b))
+            if whole
+            else trial.suggest_float(str(i), a, b)
             for i, (a, b, whole) in sides
         ]
         return tuple(flat(np.array([x], float))[0][0])

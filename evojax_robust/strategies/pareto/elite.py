@@ -5,7 +5,6 @@ m-th power of how far they get through the dominated region (Shang, Ishibuchi, Z
 """
 
 import functools
-import os
 from typing import NamedTuple, Self
 
 import jax
@@ -13,17 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from evojax_robust.core.basics.pytree import choose
 from evojax_robust.core.numerics import ranking, simplex
 from evojax_robust.core.numerics.kernels import materialize, rows
-
-def T(name, default):
-    return type(default)(os.environ.get("T_" + name, default))
 
 #: The reference point in each objective, where the front spans 0 to 1.
 REFERENCE = 1.1
 
 #: A gain in one objective must be at least this share of the losses in the others.
-_TRADE_OFF = T("rho", 1e-4)
+_TRADE_OFF = 1e-4
+
+#: About so many rays are followed, and the elite has a row for each.
+_RAYS = 100
 
 #: Scaled costs are cut off here, so that nothing overflows.
 _FAR = 1e9
@@ -55,22 +55,25 @@ class Frame(NamedTuple):
 
 
 @functools.cache
-def rays(objectives: int, count: int) -> np.ndarray:
-    """At most `count` unit vectors, or m + 1: the axes, the diagonal, and others spread evenly."""
-    spread = simplex.directions(objectives, count - 1)
-    spread = spread[spread.max(axis=1) < 1]
-    found = np.concatenate([np.eye(objectives), np.ones((1, objectives)), spread + 0.1 / count ** (1 / (objectives - 1))])
+def rays(objectives: int) -> np.ndarray:
+    """Unit vectors: the axes, the diagonal, the edges, and others spread evenly.
+
+    An edge leaves one objective out. Like an axis, it extends the front beyond the reference point.
+    """
+    axes, spread = np.eye(objectives), simplex.directions(objectives, _RAYS - 2 * objectives)
+    spread = spread[spread.max(axis=1) < 1] + 0.1 / _RAYS ** (1 / (objectives - 1))
+    found = np.concatenate([axes, np.ones((1, objectives)), 1 - axes, spread])
     return found / np.linalg.norm(found, axis=1, keepdims=True)
 
 
-def reach(scaled: Array, directions: np.ndarray) -> Array:
-    """How far [rows, rays] each row takes each ray. Along an axis only that objective counts."""
-    count = scaled.shape[1]
+def reach(scaled: Array) -> Array:
+    """How far [rows, rays] each row takes each ray. A ray ignores objectives in which it is 0."""
+    directions = rays(scaled.shape[1])
     losses = jnp.sum(jnp.minimum(scaled, 3), axis=1, keepdims=True)
     room = materialize(REFERENCE - scaled - _TRADE_OFF * losses)
-    inverse = (1 / directions[count:]).astype(scaled.dtype)
-    lengths = (room[:, k, None] * inverse[None, :, k] for k in range(count))
-    return jnp.concatenate([room, functools.reduce(jnp.minimum, lengths)], axis=1)
+    inverses = (1 / np.where(directions > 0, directions, -1)).astype(scaled.dtype).T
+    pairs = zip(room.T[:, :, None], inverses[:, None], strict=True)
+    return functools.reduce(jnp.minimum, (jnp.where(b > 0, a * b, np.inf) for a, b in pairs))
 
 
 class Points(NamedTuple):
@@ -97,18 +100,17 @@ class Elite(NamedTuple):
     leaders: Array  # int32[rays], their rows
     frame: Frame
 
-    def after(self, new: Points, directions: np.ndarray) -> tuple["Elite", Array]:
-        """The elite with these points, and how far each of them has advanced the rays."""
-        both, size, count = self.points.joined(new), len(self.points.x), directions.shape[1]
-        cost, violation = both.values[:, :count], both.violation
-        is_finite, least = ranking.is_finite(cost[:, 0]), jnp.min(violation)
-        is_first = ~jnp.any(self.points.violation == 0)
-        frame = Frame.of(cost, violation == least, is_finite)
-        frame = jax.tree.map(lambda a, b: jnp.where(is_first, a, b), frame, self.frame)
-        lengths = reach(frame.scaled(cost), directions)
-        lengths = materialize(jnp.where((violation == least)[:, None], lengths, -(_FAR**2)))
-        old = jnp.max(lengths[:size], axis=0)
-        gains = jnp.mean(jnp.clip(lengths[size:] - old[None], 0, 1), axis=1)
+    def after(self, new: Points) -> tuple["Elite", Array]:
+        """The elite with these points, and how far each would advance the rays if it is feasible."""
+        both, size = self.points.joined(new), len(self.points.x)
+        cost, violation = both.values[:, : len(self.frame.ideal)], both.violation
+        is_finite, counts = ranking.is_finite(cost[:, 0]), violation == jnp.min(violation)
+        is_known = self.points.violation[0] == 0
+        frame = choose(is_known, self.frame, Frame.of(cost, counts, is_finite))
+        hoped = materialize(reach(frame.scaled(cost)))
+        lengths = jnp.where(counts[:, None], hoped, -(_FAR**2))
+        gains = jnp.clip(hoped[size:] - jnp.max(lengths[:size], axis=0)[None], 0, 1).mean(axis=1)
+        gains = jnp.where(is_known, gains, 1)
 
         leaders = lax.argmax(lengths, 0, np.dtype(np.int32))
         leads = jnp.zeros(len(cost), bool).at[leaders].set(True)

@@ -1,4 +1,4 @@
-"""The default for several objectives."""
+"""The default for several objectives, which docs/default.md describes."""
 
 from typing import Any, NamedTuple
 
@@ -6,243 +6,287 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from evojax_robust.core.basics.pytree import static
-from evojax_robust.core.numerics import ranking, samplers
-from evojax_robust.core.numerics.kernels import materialize, rows
+from evojax_robust.core.numerics import ranking
+from evojax_robust.core.numerics.backends import rarely
+from evojax_robust.core.numerics.kernels import rows
 from evojax_robust.core.numerics.random import indices
 from evojax_robust.core.spaces.space import Space
+from evojax_robust.core.strategy import driver, parts
 from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.core.strategy.context import Context
 from evojax_robust.core.strategy.records import First, Members, Task, Traits
-from evojax_robust.core.strategy import driver, parts
-from evojax_robust.core.numerics.backends import rarely
+from evojax_robust.strategies.pareto import model, sorting
+from evojax_robust.strategies.pareto.elite import REFERENCE, Elite, Frame, Points, rays
+from evojax_robust.strategies.pareto.genetic import Pool
+from evojax_robust.strategies.pareto.operators import (
+    MODEL,
+    NORMAL,
+    OPERATORS,
+    below,
+    renewed,
+    snapped,
+    varied,
+)
 from evojax_robust.strategies.pareto.scout import Scout
-from evojax_robust.strategies.pareto import elite, model, sorting, variation
-from evojax_robust.strategies.pareto.elite import Elite, Frame, Points, T
 
-MODEL, NORMAL, LINE, NEAR, FAR, CROSS, MUTATE = range(7)
-_OPERATORS = 7
+#: So many of the latest points are kept for the models, and operators are judged by about as many.
+_RECENT = 400
 
-_RAYS, _RECENT = T("rays", 100), T("recent", 400)
-_FIRST_RADIUS = T("r0", 2.0)
+#: Of a larger first population, so many members are evaluated.
+_MOST_GIVEN = 200
+
+#: A radius, in units of `Space.step`: the first, and the limits.
+_FIRST_RADIUS, _RADII = 2.0, (1e-6, 1e6)
+
+#: The operators' shares during the local searches.
+_LOCAL_SHARES = 1, 0.3, 0.05, 0, 0, 0, 0
+
+#: Crossover and jumps gain seldom, but only they leave a basin. So they get more than they earn.
+_FAVOUR = 0, 0, 0, 0, 0, 0.3, 1
+
+#: The scout has one ask in so many.
+_TURNS = 3
 
 
 class FrontState(NamedTuple):
-    """The elite, and how the latest ask was made."""
+    """What is known, and how the latest ask was made."""
 
     elite: Elite
-    recent: Points | None
+    recent: Points | None  # the latest first; None without models
+    pending: Array  # bool, which of the latest are infeasible and worth a repair
+    scout: Scout | None
     opening: Array  # [rows, n], the first points to evaluate
     told: Array  # int32, rows
     credit: Array  # [2, operators], their recent rewards and uses
-    operators: Array  # int32[rows]
-    parents: Array  # int32[rows], in the elite
-    scout: Scout | None
+    operators: Array  # int32[rows]; -1 for the opening and the scout
+    parents: Array  # int32[rows], in `known`
+
+    @property
+    def known(self) -> Points:
+        """The elite, and then the recent points."""
+        return self.elite.points if self.recent is None else self.elite.points.joined(self.recent)
 
 
 class FrontSearch(Strategy[FrontState]):
-    """Local searches, and then variation."""
+    """Local searches for the ends and the middle of the front, and then variation all along it.
 
-    population: int = static(8)
+    Args:
+        population: The rows of an ask.
+        models: How many of those may be steps on a model.
+        opening: How many points are evaluated before the first step.
+        local: After so many evaluations the local searches end.
+        scout: A `Restart` with asks of the same size, for weighted sums of the objectives.
+        inequalities, equalities: How many constraints `update` is told the values of.
+        is_discrete: Whether the space has a lattice.
+    """
+
+    population: int = static(4)
     models: int = static(4)
-    opening: int = static(21)
-    local: Any = 200
-    constraints: int = static(0)
-    is_discrete: bool = static(False)
+    opening: int = static(20)
+    local: ArrayLike = 0
     scout: Strategy[Any] | None = None
+    inequalities: int = static(0)
+    equalities: int = static(0)
+    is_discrete: bool = static(False)
 
     def configure(self, task: Task) -> Strategy[Any]:
         scout = self.scout and driver.configure(self.scout, task.replace(objectives=1))
         return parts.replaced(self, scout=scout)
 
-    def _is_scouting(self, own: FrontState) -> Array:
-        return (own.told >= self.local) & (own.told // self.population % T("every", 3) == 0)
-
     def traits(self) -> Traits:
         return Traits(multi_objective=True, remembers=self.is_discrete)
 
     def start(self, context: Context) -> First:
-        space, count, size = context.space, context.objectives.shape[1], self.population
-        opening = self._opening(context)
-        directions, dtype = elite.rays(count, _RAYS), opening.dtype
+        opening, count, size = self._opening(context), context.objectives.shape[1], self.population
+        columns, dtype = count + self.inequalities + 2 * self.equalities, opening.dtype
 
         def blank(size: int) -> Points:
-            values = jnp.full((size, count + self.constraints), np.inf, dtype)
-            x = jnp.broadcast_to(opening[0], (size, space.size))
-            return Points(x, values, values[:, 0], jnp.full(size, _FIRST_RADIUS, dtype))
+            values, radius = jnp.full((size, columns), np.inf, dtype), _FIRST_RADIUS
+            x = jnp.broadcast_to(opening[0], (size, context.space.size))
+            return Points(x, values, values[:, 0], jnp.full(size, radius, dtype))
 
         frame = Frame(jnp.zeros(count, dtype), jnp.ones(count, dtype))
-        best = Elite(blank(max(T("pool", 100), len(directions))), jnp.zeros(len(directions), jnp.int32), frame)
-        recent = blank(max(_RECENT, size)) if self.models else None
-        credit, none = jnp.ones((2, _OPERATORS), dtype), jnp.zeros(size, jnp.int32)
-        return First(opening[:size], FrontState(best, recent, opening, jnp.int32(0), credit, none, none, self.scout and Scout.start(self.scout, frame, context)))
+        leaders, none = jnp.zeros(len(rays(count)), jnp.int32), jnp.zeros(size, jnp.int32)
+        own = FrontState(
+            Elite(blank(len(leaders)), leaders, frame),
+            blank(max(_RECENT, 2 * size)) if self.models else None,
+            jnp.zeros(2 * size, bool),
+            self.scout and Scout.start(self.scout, frame, context),
+            opening,
+            jnp.int32(0),
+            jnp.array([[0.03] * len(OPERATORS), [1] * len(OPERATORS)], dtype),
+            none,
+            none,
+        )
+        return First(opening[:size], own)
 
     def _opening(self, context: Context) -> Array:
-        space, x0, dim = context.space, context.x0, context.space.size
-        if x0 is not None:
-            x0 = x0[np.linspace(0, len(x0) - 1, min(len(x0), 2 * _RAYS)).round().astype(int)]
-        first = context.given.point(space, context.stream)[None] if x0 is None else x0
+        """The given points, two probes of each coordinate for the first model, and any others."""
+        space, first = context.space, context.x0
+        if first is None:
+            first = context.given.point(space, context.stream)[None]
+        first = first[np.linspace(0, len(first) - 1, min(len(first), _MOST_GIVEN)).astype(int)]
+        size = max(self.opening + len(first) - 1, self.population)
         if self.models:
-            steps = jnp.diag(_FIRST_RADIUS * space.step)
+            steps = _FIRST_RADIUS * space.step
             if space.lattice is not None:
-                steps = jnp.maximum(steps, jnp.diag(space.lattice.width(first[0])))
-            star = first[:1] + jnp.concatenate([steps, -steps])
-            star = jnp.where(star == space.clip(star), star, first[:1] - (star - first[:1]) / 2)
-            first = jnp.concatenate([first, space.clip(star)])
-        size = max(self.opening + (0 if x0 is None else len(x0) - 1), self.population)
-        others = context.replace(best=first[0]).sample(size)
-        return jnp.concatenate([first, others])[:size]
+                steps = jnp.maximum(steps, space.lattice.width(first[0]))
+            steps = jnp.concatenate([jnp.diag(steps), -jnp.diag(steps)])
+            steps = jnp.where(first[:1] + steps == space.clip(first[:1] + steps), steps, -steps / 2)
+            first = jnp.concatenate([first, space.clip(first[:1] + steps)])
+        return jnp.concatenate([first, context.replace(best=first[0]).sample(size)])[:size]
+
+    def _is_local(self, own: FrontState) -> Array:
+        return own.told < jnp.asarray(self.local).astype(jnp.int32)
+
+    def _is_scouting(self, own: FrontState) -> Array:
+        is_turn = own.told // self.population % _TURNS == 0
+        return is_turn & ~self._is_local(own) & (own.told >= len(own.opening))
 
     def propose(self, own: FrontState, context: Context) -> tuple[Any, FrontState]:
         if (scout := own.scout) is None:
             return self._bred(own, context)
 
         def scouted() -> tuple[Array, FrontState]:
-            search = driver.ask(self.scout, scout.search)
-            none = jnp.full_like(own.operators, -1)
+            search, none = driver.ask(self.scout, scout.search), jnp.full_like(own.operators, -1)
             return search.asked, own._replace(scout=scout._replace(search=search), operators=none)
 
         return lax.cond(self._is_scouting(own), scouted, lambda: self._bred(own, context))
 
     def _bred(self, own: FrontState, context: Context) -> tuple[Array, FrontState]:
-        space, size, random = context.space, self.population, context.random
-        points, leaders, frame = own.elite
-        count, is_local = len(frame.ideal), own.told < self.local
-        luck = random.uniform((8, size))
+        (points, leaders, frame), space, size = own.elite, context.space, self.population
+        count, is_local, known = len(frame.ideal), self._is_local(own), own.known
+        luck = context.random.uniform((10, size))
+        operators = self._operators(own, luck[0])
 
-        shares = own.credit[0] / own.credit[1] + 1e-30
-        shares = shares / jnp.sum(shares) + T("floor", 0.04)
-        first = np.array([1, T("geo", 0.3), T("lline", 0.05), 0, 0, 0, T("lmut", 0.0)], shares.dtype)
-        shares = jnp.cumsum(jnp.where(is_local, first, shares))
-        marks = (indices(size).astype(luck.dtype) + luck[0, 0]) / size * shares[-1]
-        operators = jnp.sum(marks[:, None] > shares[None, :-1], axis=1, dtype=jnp.int32)
-        is_spare = (operators == MODEL) & (indices(size) >= self.models)
-        operators = jnp.where(is_spare, 1 + _below(luck[6], _OPERATORS - 1), operators)
-
-        is_end = luck[1] < T("ends", 0.15)
-        ray = _below(luck[2], jnp.where(is_local, count + 1, jnp.where(is_end, count, len(leaders))))
-        parents = rows(leaders, ray)
-        is_middle = is_local & (ray == count)
+        # The first rays are those of the ends and the middle. At first the middle is a mere sum.
+        choices = jnp.where(luck[1] < 0.15, 2 * count + 1, len(leaders))
+        ray = below(luck[2], jnp.where(is_local, count + 1, choices))
         total = jnp.sum(frame.scaled(points.values[:, :count]), axis=1)
-        parents = jnp.where(is_middle, jnp.argmin(ranking.preference(total, points.violation)).astype(jnp.int32), parents)
-        children = materialize(_varied(own.elite, operators, parents, context))
+        middle = jnp.argmin(ranking.preference(total, points.violation)).astype(jnp.int32)
+        parents = jnp.where(is_local & (ray == count), middle, rows(leaders, ray))
+        children = varied(own.elite, operators, parents, context)
+
+        if own.recent is not None and (self.inequalities or self.equalities):
+            queue = jnp.where(own.pending, own.recent.violation[: 2 * size], np.inf)
+            queue = ranking.order(queue)[:size]
+            is_due = rows(own.pending, queue) & (indices(size) < min(self.models, size // 2))
+            operators = jnp.where(is_due, MODEL, operators)
+            parents = jnp.where(is_due, len(leaders) + queue, parents)
+            own = own._replace(pending=own.pending.at[queue].min(~is_due))
         if own.recent is not None:
-            known = points.joined(own.recent)
-            known = known._replace(x=_snapped(space, known.x))
-            jitter = random.normal(children.shape)
+            seen = known._replace(x=snapped(space, known.x))
 
             def stepped(row: Array, children: Array) -> Array:
-                x = _stepped(space, known, frame, parents[row], ray[row], is_local, luck[3:6, row], jitter[row])
+                x = self._stepped(own, space, seen, parents[row], ray[row], luck[3:, row])
                 return children.at[row].set(jnp.where(jnp.isfinite(x).all(), x, children[row]))
 
             due = jnp.sum(operators == MODEL, dtype=jnp.int32)
             children = lax.fori_loop(jnp.int32(0), due, stepped, children)
 
-        # A point that is known already is mutated.
-        seen = points.x if own.recent is None else jnp.concatenate([points.x, own.recent.x])
-        mix = (random.uniform(space.size) / space.step)[None]
-        rate, index = jnp.float32(min(1.5 / space.size, 0.5)), jnp.float32(10)
-        words = context.stream.words(1, (3, *children.shape))[0]
-        keys = jnp.sum(_snapped(space, seen) * mix, axis=1)
-
-        def renewed(turn: Array, children: Array) -> Array:
-            new = jnp.sum(_snapped(space, children) * mix, axis=1)
-            is_twin = jnp.tril(new[:, None] == new[None], -1).any(axis=1)
-            is_old = is_twin | (new[:, None] == keys[None]).any(axis=1)
-            return jnp.where(is_old[:, None], variation.mutated(space, children, words[turn], rate, index), children)
-
-        children = lax.fori_loop(0, 3, renewed, children)
-        place = own.told + indices(size)
+        children, place = renewed(children, known.x, context), own.told + indices(size)
         is_opening = place < len(own.opening)
         children = jnp.where(is_opening[:, None], own.opening.at[place].get(mode="clip"), children)
-        return children, own._replace(operators=jnp.where(is_opening, -1, operators), parents=parents)
+        return children, own._replace(
+            operators=jnp.where(is_opening, -1, operators), parents=parents
+        )
+
+    def _operators(self, own: FrontState, luck: Array) -> Array:
+        """One for each row, in proportion to their recent rewards. `MODEL` comes first."""
+        told, favour = own.told.astype(luck.dtype), np.array(_FAVOUR, luck.dtype)
+        shares = own.credit[0] / (own.credit[1] + 1e-3) + 2 * favour / (1 + told)
+        shares = shares / jnp.sum(shares) + 0.04 + 0.7 * favour * jnp.minimum(told / 2000, 1)
+        shares = jnp.where(self._is_local(own), np.array(_LOCAL_SHARES, luck.dtype), shares)
+        edges, row = jnp.cumsum(shares), indices(len(luck))
+        marks = (row.astype(luck.dtype) + luck[0]) / len(luck) * edges[-1]
+        operators = jnp.sum(marks[:, None] > edges[None, :-1], axis=1, dtype=jnp.int32)
+        is_spare = (operators == MODEL) & (row >= self.models)
+        return jnp.where(is_spare, 1 + below(luck, len(OPERATORS) - 1), operators)
+
+    def _stepped(
+        self, own: FrontState, space: Space, known: Points, parent: Array, ray: Array, luck: Array
+    ) -> Array:
+        """A step on a model around `parent`. What cannot be known beforehand is drawn at random."""
+        frame, count, centre = own.elite.frame, len(own.elite.frame.ideal), known.x[parent]
+        usual, is_repair = known.radius[parent], parent >= len(own.elite.leaders)
+        radius = usual * 2 ** (2 * luck[0] - 1)
+        leap = jnp.where((luck[1] < 0.4) & ~is_repair, 10 * 0.03 ** luck[2], 0)
+        radius = jnp.maximum(radius, leap)
+
+        cost, excess = jnp.split(known.values, [count], axis=1)
+        cost = jnp.where(ranking.is_finite(cost), frame.scaled(cost), np.nan)
+        values = jnp.concatenate([cost, excess], axis=1)
+        offsets, noise = (known.x - centre[None]) / space.step[None], 0.1 * 1e-4 ** luck[3]
+        fit = model.fitted(offsets, values, values[parent], radius, noise)
+
+        # Objectives count from the reference point. The step aims a little inside inequalities.
+        column = np.arange(values.shape[1])
+        margin = jnp.linalg.norm(fit.slopes, axis=1) * usual * 0.1 * 1e-3 ** luck[4]
+        margin = jnp.where(column < count + self.inequalities, margin, 0)
+        fit = fit._replace(values=fit.values + jnp.where(column < count, -REFERENCE, margin))
+
+        direction = jnp.asarray(rays(count), centre.dtype)[ray]
+        weights = jnp.where(ray < count, direction + 0.1 * 0.01 ** luck[5], direction)
+        direction = jnp.where(self._is_local(own) | (ray < count) | is_repair, 0, direction)
+        box = (jnp.stack([space.lower, space.upper]) - centre[None]) / space.step[None]
+        step = model.step(
+            fit, weights, direction, jnp.clip(box, -radius, radius), radius, is_repair
+        )
+        return space.clip(centre + space.step * step)
 
     def update(self, own: FrontState, context: Context) -> FrontState:
-        space, old, values = context.space, own.elite.points, context.objectives
-        count = values.shape[1]
-        if self.constraints:
+        values, violation, step = (
+            context.objectives,
+            sorting.violations(context),
+            context.space.step,
+        )
+        if self.inequalities or self.equalities:
             values = jnp.concatenate([values, context._constraints], axis=1)
-        moved = jnp.linalg.norm((context.points - rows(old.x, own.parents)) / space.step[None], axis=1)
-        inherited, is_step = rows(old.radius, own.parents), (own.operators == MODEL) | (own.operators == NORMAL)
-        radius = jnp.where(is_step, jnp.maximum(T("grow", 1.5) * moved, T("keep", 0.7) * inherited), jnp.maximum(inherited, T("inh", 0.5) * moved))
-        spread = jnp.linalg.norm(jnp.std(context.points, axis=0) / space.step)
-        radius = jnp.where(own.operators < 0, jnp.clip(spread, 1e-6, _FIRST_RADIUS), jnp.clip(radius, 1e-6, 1e6))
-        new = Points(context.points, values, sorting.violations(context), radius)
-        factors = jnp.where(own.operators == MODEL, T("shrink", 0.85), jnp.where(is_step, T("shrinkn", 0.95), 1)).astype(radius.dtype)
-        old = old._replace(radius=jnp.maximum(old.radius.at[own.parents].multiply(factors), 1e-6))
-        best, gains = own.elite._replace(points=old).after(new, elite.rays(count, _RAYS))
 
-        rewards = (gains / jnp.maximum(jnp.max(gains), 1e-30)) ** T("rew", 1.0)
-        uses = (own.operators[:, None] == indices(_OPERATORS)[None]).astype(gains.dtype)
-        earned = jnp.stack([jnp.sum(uses * rewards[:, None], axis=0), jnp.sum(uses, axis=0)])
-        credit = own.credit * max(1 - self.population / T("mem", 400), 0.8) + earned + 1e-3
-        recent = own.recent and jax.tree.map(lambda a: a[: len(own.recent.x)], new.joined(own.recent))
-        told = jnp.minimum(own.told + self.population, 1 << 30)
-        if self.scout is not None:
-            learnt = lambda scout: scout.told(self.scout, best.frame, context)
+        # A child's radius follows the step that made it. Its parent's shrinks with each attempt.
+        parents, operators, old = own.known.at(own.parents), own.operators, own.elite.points
+        moved = jnp.linalg.norm((context.points - parents.x) / step[None], axis=1)
+        is_step = (operators == MODEL) | (operators == NORMAL)
+        radius = jnp.maximum(jnp.where(is_step, 1.5 * moved, moved / 2), 0.9 * parents.radius)
+        spread = jnp.linalg.norm(jnp.std(context.points / step[None], axis=0))
+        radius = jnp.where(operators < 0, jnp.minimum(spread, _FIRST_RADIUS), radius)
+        new = Points(context.points, values, violation, jnp.clip(radius, *_RADII))
+        factors = jnp.where(is_step, 0.92, jnp.ones_like(radius))
+        shrunk = old.radius.at[own.parents].multiply(factors, mode="drop")
+        old = old._replace(radius=jnp.maximum(shrunk, _RADII[0]))
+        elite, gains = own.elite._replace(points=old).after(new)
+
+        is_feasible, is_repair = violation == 0, own.parents >= len(old.x)
+        is_pending = (
+            ~is_feasible & (gains > 0) & (operators >= 0) & ranking.is_finite(context.value)
+        )
+        is_pending &= ~is_repair | (violation < parents.violation / 2)
+        uses = (operators[:, None] == indices(len(OPERATORS))[None]).astype(gains.dtype)
+        rewards = (
+            uses * jnp.where(violation <= elite.points.violation[0], jnp.sqrt(gains), 0)[:, None]
+        )
+        credit = own.credit * max(1 - self.population / _RECENT, 0.8)
+        if own.recent is not None:
+            size = len(own.recent.x)
+            own = own._replace(recent=jax.tree.map(lambda a: a[:size], new.joined(own.recent)))
+        if (strategy := self.scout) is not None:
+
+            def learnt(scout: Any) -> Scout:
+                return Scout.told(scout, strategy, elite.frame, context)
+
             own = own._replace(scout=rarely(self._is_scouting(own), learnt, own.scout))
-        return own._replace(elite=best, recent=recent, told=told, credit=credit)
+        return own._replace(
+            elite=elite,
+            pending=jnp.concatenate([is_pending, own.pending[: self.population]]),
+            told=own.told
+            + jnp.where(own.told < 1 << 30, self.population, -(1 << 29)).astype(jnp.int32),
+            credit=credit + jnp.stack([rewards, uses]).sum(axis=1),
+        )
 
     def members(self, own: FrontState, context: Context) -> Members:
-        points, count = own.elite.points, len(own.elite.frame.ideal)
-        return Members(points.x, ranking.rejected(points.values[:, :count], points.violation[:, None] > 0), points.violation < np.inf)
-
-
-def _below(luck: Array, count: Any) -> Array:
-    return jnp.minimum((luck * jnp.asarray(count).astype(luck.dtype)).astype(jnp.int32), jnp.asarray(count, jnp.int32) - 1)
-
-
-def _snapped(space: Space, x: Array) -> Array:
-    return x if space.lattice is None else space.lattice.snapped(x)
-
-
-def _stepped(space: Space, known: Points, frame: Frame, parent: Array, ray: Array, is_local: Array, luck: Array, jitter: Array) -> Array:
-    count, centre = len(frame.ideal), known.x[parent]
-    radius = known.radius[parent] * 2 ** (T("rj", 1.0) * (2 * luck[0] - 1))
-    scaled = jnp.where(ranking.is_finite(known.values[:, :count]), frame.scaled(known.values[:, :count]), np.nan)
-    values = jnp.concatenate([scaled, known.values[:, count:]], axis=1)
-    offsets = (known.x - centre[None]) / space.step[None]
-    noise = 10 ** (T("nhi", -1.0) - T("nw", 4.0) * luck[1])
-    slopes, curvatures = model.fitted(offsets, values - values[parent][None], radius, noise)
-    direction = jnp.asarray(elite.rays(count, _RAYS), centre.dtype)[ray]
-    is_sum = is_local | (ray < count)
-    weights = jnp.where(ray < count, direction + 10 ** (T("ehi", -1.0) - T("ew", 2.0) * luck[2]), direction)
-    box = jnp.maximum((space.lower - centre) / space.step, -radius), jnp.minimum((space.upper - centre) / space.step, radius)
-    here = values[parent].at[:count].add(-elite.REFERENCE)
-    step = model.step(here, slopes, curvatures, weights, jnp.where(is_sum, 0, direction), box, radius)
-    step += T("jit", 0.0) * jitter * jnp.linalg.norm(step) / space.size**0.5
-    return space.clip(centre + space.step * step)
-
-
-def _varied(best: Elite, operators: Array, parents: Array, context: Context) -> Array:
-    space, random, points, size = context.space, context.random, best.points, len(parents)
-    x, dim, luck = rows(points.x, parents), space.size, context.random.uniform((8, len(parents)))
-    alive = jnp.maximum(jnp.sum(points.violation < np.inf, dtype=jnp.int32), 1)
-    first, second = (rows(points.x, _below(luck[k], alive)) for k in (0, 1))
-
-    # Neighbours are the nearest of a few leaders, so they lie at all distances.
-    scaled = best.frame.scaled(points.values[:, : len(best.frame.ideal)])
-    drawn = rows(best.leaders, _below(random.uniform((2, size, T("tour", 8))), len(best.leaders)))
-    gaps = jnp.sum((rows(scaled, drawn) - rows(scaled, parents)[None, :, None]) ** 2, axis=3)
-    nearest = jnp.argmin(jnp.where(gaps > 0, gaps, np.inf), axis=2, keepdims=True)
-    left, right = rows(points.x, jnp.take_along_axis(drawn, nearest, axis=2)[..., 0])
-
-    normal = random.normal(x.shape) * (rows(points.radius, parents) * T("sig", 0.7) / dim**0.5)[:, None] * space.step[None]
-    factor = luck[2][:, None]
-    crossing, mutating = context.stream.words(0, x.shape, x.shape)
-    crossed = variation.crossed(space, x, first, crossing, jnp.ones(size, bool), jnp.float32(15))[:size]
-    options = {
-        LINE: x + (1.5 * factor - 0.5) * (left - x),
-        NEAR: x + (0.2 + 0.6 * factor) * (left - right),
-        FAR: x + 0.1**factor * (first - second),
-        CROSS: crossed,
-        MUTATE: x,
-    }
-    children = x + normal
-    for operator, option in options.items():
-        children = jnp.where((operators == operator)[:, None], option, children)
-    children = materialize(space.clip(children))
-    mutated = variation.mutated(space, children, mutating, jnp.float32(min(1 / dim, 0.5)), jnp.float32(T("eta", 15.0)))
-    is_mutated = (operators == MUTATE) | ((operators == CROSS) & (luck[3] < 0.5))
-    return jnp.where(is_mutated[:, None], mutated, children)
+        x, values, violation, _ = own.elite.points
+        members = Pool(x, values[:, : len(own.elite.frame.ideal)], violation).members()
+        return members._replace(alive=(violation < np.inf) | (indices(len(x)) == 0))

@@ -89,7 +89,9 @@ class Hypervolume(Wrapper):
 
     def traits(self) -> Traits:
         inner = driver.traits(self.strategy)
-        return Traits(repeats=inner.repeats, first_repeats=inner.first_repeats, multi_objective=True)
+        return Traits(
+            repeats=inner.repeats, first_repeats=inner.first_repeats, multi_objective=True
+        )
 
     def start(self, context: Context) -> First:
         x0, count = context.x0, context.objectives.shape[1]
@@ -150,7 +152,10 @@ class Hypervolume(Wrapper):
     ) -> tuple[State[Any], Pool]:
         """The search and its members, once it knows the values of its new and its old points."""
         cost = value if violation is None else ranking.preference(value, violation)
-        size, best = len(search.repeats), len(search.repeats) + jnp.argmin(cost[len(search.repeats) :])
+        size, best = (
+            len(search.repeats),
+            len(search.repeats) + jnp.argmin(cost[len(search.repeats) :]),
+        )
 
         def found(points: Array) -> tuple[Array, Array]:
             matches = (points[:, None] == pool.x[None]).all(axis=2) & (value < np.inf)[None]
@@ -164,7 +169,10 @@ class Hypervolume(Wrapper):
         search = search.replace(best=pool.x[best], best_cost=cost[best])
         if not isinstance(search.asked, lazy.LazyPopulation):
             search = search.replace(asked=pool.x[:size])
-        fitness, violation = ranking.to_fitness(value[:size]), None if violation is None else violation[:size]
+        fitness, violation = (
+            ranking.to_fitness(value[:size]),
+            None if violation is None else violation[:size],
+        )
         search = driver.tell(self.strategy, search, fitness, None, violation)
         row, is_known = found(members := self._members(search))
         _, costs, violations = pool.at(row)
@@ -212,7 +220,9 @@ def improvement(points: Array, others: Array, reference: float) -> Array:
     widths = jnp.maximum(edges[:, None] - jnp.maximum(starts[:, None], points.T[:-1, :, None]), 0)
 
     def by_cell(factors: Array) -> Array:
-        return functools.reduce(lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(a), -1), factors)
+        return functools.reduce(
+            lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(a), -1), factors
+        )
 
     tops = jnp.min(jnp.where(by_cell(covers), others[:, -1:], reference), axis=0)
     volume = jnp.sum(by_cell(widths) * jnp.maximum(tops[None] - points[:, -1:], 0), axis=1)

@@ -35,7 +35,9 @@ class Scout(NamedTuple):
         frame = choose(self.search._own.inner.scored, self.frame, frame)
         total = jnp.sum(frame.scaled(context.objectives) * self.weights[None], axis=1)
         value = jnp.where(ranking.is_finite(context.value), total, context.value)
-        search = driver.tell(strategy, self.search, ranking.to_fitness(value), None, context.violation)
+        search = driver.tell(
+            strategy, self.search, ranking.to_fitness(value), None, context.violation
+        )
         drawn = jnp.log(context.random.uniform(len(self.weights))) ** 2
         weights = jnp.where(search._own.inner.scored, self.weights, drawn / jnp.sum(drawn))
         return Scout(search, frame, weights)

@@ -18,7 +18,6 @@ from evojax_robust.strategies.local.axis_search import AxisSearch
 from evojax_robust.strategies.local.multistart import MultiStart
 from evojax_robust.strategies.local.quasi_newton import QuasiNewton
 from evojax_robust.strategies.local.sqp import SQP
-from evojax_robust.strategies.pareto.elite import T
 from evojax_robust.strategies.pareto.front_search import FrontSearch
 from evojax_robust.strategies.portfolio.portfolio import Portfolio
 from evojax_robust.strategies.portfolio.turns import LEAST_CHARGE
@@ -75,6 +74,12 @@ _SQP_DIM = 500
 #: A surrogate is used up to this dimension, and this budget for each coordinate.
 _SURROGATE_DIM, _SURROGATE_BUDGET = 20, 500
 
+#: With several objectives, models are used up to this dimension...
+_MODEL_DIM = 100
+
+#: ...and CMA-ES joins them from this budget for each coordinate.
+_SCOUT_BUDGET = 300
+
 
 def strategy_for(task: Task, population: int | None) -> Strategy[Any]:
     """The strategy for `task`."""
@@ -101,21 +106,28 @@ def strategy_for(task: Task, population: int | None) -> Strategy[Any]:
 
 
 def _for_several(task: Task, population: int | None) -> FrontSearch:
-    dim, counts = task.free or task.space.size, task._constraints
-    is_wide = not task.costly and task.evaluations is None
-    usual = min(max(T("rows", 4), (task.evaluations or 0) // 1000), _WIDE)
-    rows = population or (_WIDE if is_wide else _rounded_up(usual, task._width))
+    dim, counts = task.free or task.space.size, task._constraints or (0, 0)
+    if task.evaluations:  # few rows learn most from each other, but each ask takes time
+        rows = min(max(task.evaluations // 1000, 4), _WIDE)
+    else:
+        rows = 10 if task.costly else _SHARED_WIDE if task._is_one_of_many else _WIDE
+    rows = population or _rounded_up(rows, task._width)
     budget = min(task.evaluations or math.inf, (task.generations or math.inf) * rows)
     budget = _USUAL_BUDGET * dim if budget == math.inf else budget
-    scout = Restart(CMAES(rows, function_tolerance=T("ftol", 1e-3)), doublings=3)
+    has_models, scout = dim <= _MODEL_DIM, None
+    if rows >= 8 and budget >= _SCOUT_BUDGET * dim * has_models:
+        gaussian = CMAES if _full_share(dim, budget / 3) >= 0.5 else SepCMAES
+        doublings = min(max(int(math.log2(_WIDE / rows)), 0), 3)
+        scout = Restart(gaussian(rows, function_tolerance=1e-3), doublings=doublings)
     return FrontSearch(
         rows,
-        models=4 if dim <= 100 else 0,
-        opening=int(min(2 * dim + 1 + T("rand", 8), budget // 2)),
-        local=int(min(T("local", 10) * dim * (task.objectives + 1), T("lshare", 0.4) * budget)),
-        constraints=0 if counts is None else counts.inequalities + 2 * counts.equalities,
+        models=min(rows, 16 if task.costly else 4) * has_models,
+        opening=int(min(2 * dim * has_models + 9, budget // 2)),
+        local=int(min(10 * dim * (task.objectives + 1), budget / 4)) * has_models,
+        scout=scout,
+        inequalities=counts[0] * has_models,
+        equalities=counts[1] * has_models,
         is_discrete=task.space.lattice is not None,
-        scout=scout if T("scout", 1) and rows >= 8 and budget >= 300 * dim and dim <= 100 else None,
     )
 
 
