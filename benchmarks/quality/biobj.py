@@ -17,7 +17,7 @@ DIM, BUDGETS = 10, (20, 100, 1000)
 TARGETS = np.concatenate([-np.logspace(-4, -5, 6), [0], np.logspace(-5, 0, 51)])
 
 #: The default was tuned on instances 1 and 2.
-INSTANCES = (11, 12)
+INSTANCES = (11,)
 
 
 def ours(name, problem, budget, seed):

@@ -84,6 +84,14 @@ class Points(NamedTuple):
     violation: Array  # [rows], as `sorting.violations`
     radius: Array  # [rows], that of the next step from it, in units of `Space.step`
 
+    @classmethod
+    def blank(cls, size: int, x: Array, columns: int) -> Self:
+        """Rows that rank last, all at `x`."""
+        values = jnp.full((size, columns), np.inf, x.dtype)
+        return cls(
+            jnp.broadcast_to(x, (size, len(x))), values, values[:, 0], jnp.ones(size, x.dtype)
+        )
+
     def joined(self, other: "Points") -> "Points":
         """These, and then the others."""
         return jax.tree.map(lambda *both: jnp.concatenate(both), self, other)
@@ -100,8 +108,14 @@ class Elite(NamedTuple):
     leaders: Array  # int32[rays], their rows
     frame: Frame
 
+    @classmethod
+    def start(cls, x: Array, objectives: int, columns: int) -> Self:
+        """One that has no points yet."""
+        size, one = len(rays(objectives)), jnp.ones(objectives, x.dtype)
+        return cls(Points.blank(size, x, columns), jnp.zeros(size, jnp.int32), Frame(0 * one, one))
+
     def after(self, new: Points) -> tuple["Elite", Array]:
-        """The elite with these points, and how far each would advance the rays if it is feasible."""
+        """The elite with these points, and how far each would advance the rays, if feasible."""
         both, size = self.points.joined(new), len(self.points.x)
         cost, violation = both.values[:, : len(self.frame.ideal)], both.violation
         is_finite, counts = ranking.is_finite(cost[:, 0]), violation == jnp.min(violation)

@@ -19,7 +19,7 @@ from evojax_robust.core.strategy.base import Strategy
 from evojax_robust.core.strategy.context import Context
 from evojax_robust.core.strategy.records import First, Members, Task, Traits
 from evojax_robust.strategies.pareto import model, sorting
-from evojax_robust.strategies.pareto.elite import REFERENCE, Elite, Frame, Points, rays
+from evojax_robust.strategies.pareto.elite import REFERENCE, Elite, Points, rays
 from evojax_robust.strategies.pareto.genetic import Pool
 from evojax_robust.strategies.pareto.operators import (
     MODEL,
@@ -46,6 +46,9 @@ _LOCAL_SHARES = 1, 0.3, 0.05, 0, 0, 0, 0
 
 #: Crossover and jumps gain seldom, but only they leave a basin. So they get more than they earn.
 _FAVOUR = 0, 0, 0, 0, 0, 0.3, 1
+
+#: Over so many evaluations that favour grows, and an early one for the models fades.
+_YOUTH = 2000
 
 #: The scout has one ask in so many.
 _TURNS = 3
@@ -102,19 +105,12 @@ class FrontSearch(Strategy[FrontState]):
     def start(self, context: Context) -> First:
         opening, count, size = self._opening(context), context.objectives.shape[1], self.population
         columns, dtype = count + self.inequalities + 2 * self.equalities, opening.dtype
-
-        def blank(size: int) -> Points:
-            values, radius = jnp.full((size, columns), np.inf, dtype), _FIRST_RADIUS
-            x = jnp.broadcast_to(opening[0], (size, context.space.size))
-            return Points(x, values, values[:, 0], jnp.full(size, radius, dtype))
-
-        frame = Frame(jnp.zeros(count, dtype), jnp.ones(count, dtype))
-        leaders, none = jnp.zeros(len(rays(count)), jnp.int32), jnp.zeros(size, jnp.int32)
+        elite, none = Elite.start(opening[0], count, columns), jnp.zeros(size, jnp.int32)
         own = FrontState(
-            Elite(blank(len(leaders)), leaders, frame),
-            blank(max(_RECENT, 2 * size)) if self.models else None,
+            elite,
+            Points.blank(max(_RECENT, 2 * size), opening[0], columns) if self.models else None,
             jnp.zeros(2 * size, bool),
-            self.scout and Scout.start(self.scout, frame, context),
+            self.scout and Scout.start(self.scout, elite.frame, context),
             opening,
             jnp.int32(0),
             jnp.array([[0.03] * len(OPERATORS), [1] * len(OPERATORS)], dtype),
@@ -198,7 +194,9 @@ class FrontSearch(Strategy[FrontState]):
         """One for each row, in proportion to their recent rewards. `MODEL` comes first."""
         told, favour = own.told.astype(luck.dtype), np.array(_FAVOUR, luck.dtype)
         shares = own.credit[0] / (own.credit[1] + 1e-3) + 2 * favour / (1 + told)
-        shares = shares / jnp.sum(shares) + 0.04 + 0.7 * favour * jnp.minimum(told / 2000, 1)
+        age = jnp.minimum(told / _YOUTH, 1)
+        shares = shares.at[MODEL].multiply(1 + 8 * (1 - age))
+        shares = shares / jnp.sum(shares) + 0.04 + 0.7 * favour * age
         shares = jnp.where(self._is_local(own), np.array(_LOCAL_SHARES, luck.dtype), shares)
         edges, row = jnp.cumsum(shares), indices(len(luck))
         marks = (row.astype(luck.dtype) + luck[0]) / len(luck) * edges[-1]
@@ -213,7 +211,7 @@ class FrontSearch(Strategy[FrontState]):
         frame, count, centre = own.elite.frame, len(own.elite.frame.ideal), known.x[parent]
         usual, is_repair = known.radius[parent], parent >= len(own.elite.leaders)
         radius = usual * 2 ** (2 * luck[0] - 1)
-        leap = jnp.where((luck[1] < 0.4) & ~is_repair, 10 * 0.03 ** luck[2], 0)
+        leap = jnp.where((luck[1] < 0.4) & ~is_repair, 10 * 0.1 ** luck[2], 0)
         radius = jnp.maximum(radius, leap)
 
         cost, excess = jnp.split(known.values, [count], axis=1)
@@ -281,8 +279,7 @@ class FrontSearch(Strategy[FrontState]):
         return own._replace(
             elite=elite,
             pending=jnp.concatenate([is_pending, own.pending[: self.population]]),
-            told=own.told
-            + jnp.where(own.told < 1 << 30, self.population, -(1 << 29)).astype(jnp.int32),
+            told=own.told % (1 << 30) + self.population,  # it must not overflow
             credit=credit + jnp.stack([rewards, uses]).sum(axis=1),
         )
 

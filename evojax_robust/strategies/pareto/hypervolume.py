@@ -29,23 +29,23 @@ from evojax_robust.core.strategy.state import State
 from evojax_robust.core.strategy.wrapper import Wrapper
 from evojax_robust.strategies.gaussian.cmaes import CMAES
 from evojax_robust.strategies.pareto import sorting
-from evojax_robust.strategies.pareto.elite import Frame
+from evojax_robust.strategies.pareto.elite import Elite, Points
 from evojax_robust.strategies.pareto.genetic import Pool, require_several
 
-#: The reference point in each objective, where the front spans 0 to 1. So far out, it draws the
-#: outermost searches towards the ends.
-_REFERENCE = 2.0
+#: The reference point in each objective, where the front spans 0 to 1.
+_REFERENCE = 1.2
 
 #: The improvement is exact if that takes at most so many cells.
 _MOST_CELLS = 4096
 
 
 class HypervolumeState(NamedTuple):
-    """Every leaf has a leading axis over the searches."""
+    """All but the elite have a leading axis over the searches."""
 
     searches: State[Any]
     incumbents: Pool  # the point of each
     known: Pool  # at their members, whose costs change as the other searches move
+    elite: Elite  # of all the costs so far, for the extent of the front
 
 
 class Hypervolume(Wrapper):
@@ -98,15 +98,16 @@ class Hypervolume(Wrapper):
         if x0 is not None:
             x0 = x0[np.linspace(0, len(x0) - 1, self.searches).round().astype(int), None]
 
-        def started(given: tuple[Array, Array | None]) -> tuple[Array, HypervolumeState]:
+        def started(given: tuple[Array, Array | None]) -> tuple[Any, ...]:
             stream = Random(given[0], context.stream.clock)
             search = driver.start(self.strategy, Context(context.space, stream, given[1]))
             members = self._members(search)
             unknown = jnp.full((len(members), count), np.inf, members.dtype)
             known = Pool(members, unknown, unknown[:, 0])
-            return search._points, HypervolumeState(search, known.at(jnp.int32(0)), known)
+            return search._points, search, known.at(jnp.int32(0)), known
 
-        first, own = lax.map(started, (context.random._words((self.searches, 2)), x0))
+        first, *each = lax.map(started, (context.random._words((self.searches, 2)), x0))
+        own = HypervolumeState._make([*each, Elite.start(first[0, 0, :1], count, count)])
         return First(first.reshape(-1, context.space.size), own)
 
     def _members(self, search: State[Any]) -> Array:
@@ -124,11 +125,8 @@ class Hypervolume(Wrapper):
     def update(self, own: HypervolumeState, context: Context) -> HypervolumeState:
         rows = Pool(context.points, context.objectives, sorting.violations(context))
         told = jax.tree.map(lambda a: a.reshape(self.searches, -1, *a.shape[1:]), rows)
-        basis = jax.tree.map(
-            lambda old, new: jnp.where(context.scored, old, new[:, 0]), own.incumbents, told
-        )
-        is_first = sorting.fronts(basis.cost, basis.violation == jnp.min(basis.violation), 1) == 0
-        frame = Frame.of(basis.cost, is_first, ranking.is_finite(basis.cost[:, 0]))
+        elite, _ = own.elite.after(Points(rows.x[:, :1], *rows[1:], radius=rows.x[:, 0]))
+        frame = elite.frame
 
         def turn(incumbents: Pool, its: tuple[Any, ...]) -> tuple[Pool, Any]:
             number, search, known, new = its
@@ -145,7 +143,7 @@ class Hypervolume(Wrapper):
 
         each = indices(self.searches), own.searches, own.known, told
         incumbents, (searches, known) = lax.scan(turn, own.incumbents, each)
-        return HypervolumeState(searches, incumbents, known)
+        return HypervolumeState(searches, incumbents, known, elite)
 
     def _told(
         self, search: State[Any], pool: Pool, value: Array, violation: Array | None

@@ -1,4 +1,4 @@
-"""A search for one objective beside the front's own, for the basins that local steps cannot reach."""
+"""A search for one objective, which looks for the basins that local steps cannot reach."""
 
 from typing import Any, NamedTuple, Self
 

@@ -77,7 +77,7 @@ _SURROGATE_DIM, _SURROGATE_BUDGET = 20, 500
 #: With several objectives, models are used up to this dimension...
 _MODEL_DIM = 100
 
-#: ...and CMA-ES joins them from this budget for each coordinate.
+#: ...and CMA-ES joins in from this budget for each coordinate.
 _SCOUT_BUDGET = 300
 
 
@@ -115,7 +115,7 @@ def _for_several(task: Task, population: int | None) -> FrontSearch:
     budget = min(task.evaluations or math.inf, (task.generations or math.inf) * rows)
     budget = _USUAL_BUDGET * dim if budget == math.inf else budget
     has_models, scout = dim <= _MODEL_DIM, None
-    if rows >= 8 and budget >= _SCOUT_BUDGET * dim * has_models:
+    if rows >= 8 and budget >= _SCOUT_BUDGET * dim:
         gaussian = CMAES if _full_share(dim, budget / 3) >= 0.5 else SepCMAES
         doublings = min(max(int(math.log2(_WIDE / rows)), 0), 3)
         scout = Restart(gaussian(rows, function_tolerance=1e-3), doublings=doublings)
