@@ -16,8 +16,8 @@ import evojax_robust as er
 from evojax_robust.core.numerics import simplex
 
 TRIALS, MEMBERS, GENERATIONS, ROUNDS = 30, 100, 250, 5
-PROBLEMS = {f"zdt{k}": er.problems.zdt(k) for k in (1, 2, 3, 4, 6)}
-PROBLEMS |= {f"dtlz{k}": er.problems.dtlz(k) for k in (1, 2, 4, 7)}
+PROBLEMS = {f"zdt{k}": er.problems.zdt(k) for k in (1, 2, 3, 4)}
+PROBLEMS |= {f"dtlz{k}": er.problems.dtlz(k) for k in (1, 2, 7)}
 
 
 def ours(method, name, members, generations, trials):

@@ -1,6 +1,7 @@
 """Several objectives through every way in. Fronts are checked against all that was evaluated."""
 
 import dataclasses
+import decimal
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -103,6 +104,12 @@ def test_without_a_front_the_status_says_why(asynchronous):
     np.testing.assert_allclose([*found.fun[0], *found.constraints[0]], [*both(found.x[0]), 1], 0.05)
     found = run(lambda x: (1.0, np.nan, 0.0), **options)
     assert (found.status, found.x.shape, len(found.to_dataframe())) == ("all_nan", (0, 2), 0)
+
+
+def test_a_plain_function_may_return_decimals_and_one_nan_for_a_failure():
+    found = run(lambda x: np.nan if x[0] < 0.5 else [*map(decimal.Decimal, both(x))], jit=False)
+    np.testing.assert_array_equal(found.fun, list(map(both, found.x)))
+    assert 0.5 <= found.x[:, 0].min() < 0.6
 
 
 def test_items_and_trials_of_a_search_space_are_padded():

@@ -187,8 +187,6 @@ class Search:
         evaluation = self._evaluation
         if isinstance(value, BaseException):
             return evaluation.failure("error", f"{value!r:.200}", *times)
-        if isinstance(value, float) and np.isnan(value) and evaluation.returned:
-            value = [value] * (evaluation.returned + (not evaluation.names))
         computed, _ = evaluation.computed(self._run.solution(point), None)
         try:
             return evaluation.outcomes([value], computed, [True], *times)[0]

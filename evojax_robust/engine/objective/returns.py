@@ -17,6 +17,8 @@ def read(result: Any, xp: Any, count: int = 0, names: tuple[str, ...] = ()) -> t
 
     With the `names` of several objectives, the value is the first of them.
     """
+    if count and xp is np and isinstance(result, float) and np.isnan(result):  # it has failed
+        return result, None, np.full(count, np.nan)
     if names:
         values = _several(_in_order(result, names), xp, len(names), count - len(names))
         return values[0], None, values
@@ -84,6 +86,8 @@ def _in_order(result: Any, names: tuple[str, ...]) -> Any:
 
 
 def _several(result: Any, xp: Any, objectives: int, constraints: int) -> Any:
+    if xp is np:  # a Decimal, say
+        result = jax.tree.map(lambda a: a if _is_array(a) else _scalar(a, np), result)
     values = as_vector("With several objectives, the function", result, xp, float)
     if len(values) == objectives + constraints:
         return values
@@ -95,6 +99,10 @@ def _several(result: Any, xp: Any, objectives: int, constraints: int) -> Any:
         f"The function must return {wanted}, but it returned {len(values)} in all. Return a value "
         f"for each{f', or pass {fix}' * (len(values) > constraints)}."
     )
+
+
+def _is_array(value: Any) -> bool:
+    return hasattr(value, "__array__") or not hasattr(value, "__float__")
 
 
 def _with_constraints(result: Any, count: int) -> Any:
