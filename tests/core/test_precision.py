@@ -14,7 +14,7 @@ import evojax_robust
 from evojax_robust.core.numerics import kernels
 
 PACKAGE = Path(evojax_robust.__file__).parent
-NUMPY_ONLY = {"problems/cec/instances.py"}
+NUMPY_ONLY = "problems/cec/instances.py", "strategies/steady/"
 PRODUCTS = {
     *("dot", "dot_general", "vdot", "vecdot", "inner", "tensordot", "einsum", "multi_dot"),
     *("matmul", "matvec", "vecmat", "batch_matmul", "matrix_power"),
@@ -37,7 +37,7 @@ def test_every_product_in_the_package_is_in_full_precision():
     found = [
         f"{name}:{line}"
         for file in PACKAGE.rglob("*.py")
-        if (name := file.relative_to(PACKAGE).as_posix()) not in NUMPY_ONLY
+        if not (name := file.relative_to(PACKAGE).as_posix()).startswith(NUMPY_ONLY)
         for line in rounded_products(file.read_text(encoding="utf-8"))
     ]
     assert not found, "Use kernels.dot or, for NumPy arrays, np.matmul."

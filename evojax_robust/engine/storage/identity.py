@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from evojax_robust.core.basics import devices
+from evojax_robust.core.basics import devices, ordered
 from evojax_robust.core.strategy import parts
 from evojax_robust.core.tracing.tracer import Recognised
 from evojax_robust.engine.evaluations.generation import MOST_COORDINATES
@@ -70,12 +70,8 @@ class Identity:
     @functools.cached_property
     def _appearances(self) -> dict[str, list[str]]:
         """That of each plain objective and its constraints, before this run has called them."""
-        objectives = {label: self._jobs[label].objective for label in self._problems}
-        return {
-            label: appearance.of((o.problem.fn, o.constraints and o.constraints.plain.functions))
-            for label, o in objectives.items()
-            if o.traced is None
-        }
+        jobs = {label: self._jobs[label] for label in self._problems}
+        return {k: _appearance(job) for k, job in jobs.items() if job.objective.traced is None}
 
     def _traced_methods(self) -> dict[str, Any] | None:
         """Those of users' strategies; None if there are none."""
@@ -171,6 +167,13 @@ class Identity:
                 del found[name]
         own = parts.functions(job.strategy).items()
         return found | {f"strategy.{k}": f[-1] if isinstance(f, tuple) else f for k, f in own}
+
+
+def _appearance(job: Job) -> list[str]:
+    """The order of a solution's keys is part of it, since a function may unpack their values."""
+    objective, order = job.objective, ordered.keys(job.problem.space.layout.written)
+    constraints = objective.constraints and objective.constraints.plain.functions
+    return appearance.of((objective.problem.fn, constraints, str(order)))
 
 
 @functools.cache
