@@ -110,7 +110,7 @@ class FrontSearch(Strategy[FrontState]):
             elite,
             Points.blank(max(_RECENT, 2 * size), opening[0], columns) if self.models else None,
             jnp.zeros(2 * size, bool),
-            self.scout and Scout.start(self.scout, elite.frame, context),
+            None if self.scout is None else Scout.start(self.scout, elite.frame, context),
             opening,
             jnp.int32(0),
             jnp.array([[0.03] * len(OPERATORS), [1] * len(OPERATORS)], dtype),

@@ -69,7 +69,8 @@ class Hypervolume(Wrapper):
     Args:
         strategy: Any strategy for one objective. If it keeps costs from earlier generations, it
             needs `with_members` or `rescore` to have them brought up to date.
-        searches: How many copies of it run. An ask holds the points of them all.
+        searches: How many copies of it run. An ask holds the points of them all. Each converges
+            to one point, so a front in several dimensions needs many.
     """
 
     strategy: Strategy[Any] = dataclasses.field(default_factory=CMAES)
