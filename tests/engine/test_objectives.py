@@ -320,3 +320,16 @@ def test_a_sweep_refuses_one_objective_beside_several():
 def test_the_answers_for_one_objective_make_a_frame():
     found = er.minimize(lambda x: x @ x, bounds=BOX, strategy=er.DE(6), generations=2, trials=3)
     np.testing.assert_array_equal(found.to_dataframe(), np.c_[range(3), found.x, found.fun])
+
+
+def test_an_overfull_archive_keeps_the_parts_of_the_front_that_were_found_first(monkeypatch):
+    monkeypatch.setattr(archive, "_MOST_NUMBERS", 300)
+    kept, extended = (
+        archive.Archive.empty(archive.Demand(2, 5), 10, np.zeros(1, np.float32)),
+        jax.jit(archive.Archive.extended),
+    )
+    for x in np.linspace(0, 1, 400, dtype=np.float32).reshape(40, 10, 1):
+        kept = extended(kept, x, np.hstack([x, 1 - x]), None, np.ones(10, bool))
+    x = np.ravel(kept.front().x)
+    assert (x[0], x[-1]) == (0, 1)
+    assert np.diff(x).max() < 0.45

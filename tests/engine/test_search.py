@@ -179,7 +179,8 @@ def test_a_damaged_line_loses_only_itself(tmp_path):
     search = er.Search(bounds=BOX, evaluations=3, checkpoint=tmp_path)
     with pytest.warns(RuntimeWarning, match="damaged lines"):
         search.tell(search.pending[0].id, 5.0), search.result()
-    assert list(search.result().table["value"])[2:] == [5.0]
+    with pytest.warns(RuntimeWarning, match="damaged lines"):
+        assert list(er.load(tmp_path)["value"])[2:] == [5.0]
 
 
 @pytest.mark.filterwarnings("ignore:.*was begun with")

@@ -98,7 +98,7 @@ class Genetic(Strategy[GeneticState]):
         index = _single(self.crossover_index)
         children = materialize(variation.crossed(space, mothers, fathers, crossing, is_due, index))
 
-        rate = _single(min(0.5, 1 / dim) if self.p_mutation is None else self.p_mutation)
+        rate = _single(0.9 / max(dim, 2) if self.p_mutation is None else self.p_mutation)
         if self.p_mutation is None:  # so that no evaluation is spent on a copy of a parent
             is_chosen = samplers.integer(places, dim)[:, None] == indices(dim)[None]
             rate = jnp.where(jnp.tile(is_due, 2)[:, None], rate, is_chosen.astype(rate.dtype))

@@ -28,8 +28,8 @@ class NSGA2(Genetic):
     Args:
         population: How many members, and how many children in each generation.
         p_crossover: The probability that two parents are crossed, by simulated binary crossover.
-        p_mutation: The probability of a polynomial mutation of each coordinate. By default 1 / n,
-            and at most a half; a child that was not crossed then gets exactly one.
+        p_mutation: The probability of a polynomial mutation of each coordinate. By default 0.9 / n,
+            with n at least 2; a child that was not crossed then gets exactly one.
         crossover_index, mutation_index: The distribution indices η. The higher they are, the
             nearer a child stays to its parents.
     """
