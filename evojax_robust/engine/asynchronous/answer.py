@@ -65,10 +65,8 @@ def result(run: Run, reason: int) -> Result:
         reason = _fault(run, answer, scores) or reason
     table = np.full(job.objective.columns, np.nan) if answer.table is None else answer.table
     is_flagged = answer.feasibility is not None
-    x, fun = (
-        answer.numbers,
-        sign * np.inf if is_flagged and not answer.feasibility[0] else answer.fun,
-    )
+    x = answer.numbers
+    fun = sign * np.inf if is_flagged and not answer.feasibility[0] else answer.fun
     fitness = sign * cost[members]
     if job.objective.signs:
         members = _front(every, job.problem.front_size)
@@ -104,10 +102,8 @@ def _front(scores: Scores, size: int) -> np.ndarray:
     """Its rows or, if no point has met the constraints, that of the one that came nearest."""
     rows = fronts.thinned(np.where(scores.violation[:, None] == 0, scores.cost, np.nan), size)
     first = scores.of_first()
-    nearest = [
-        i for i in first.order()[:1] if first.violation[i] > 0 and not np.isnan(first.cost[i])
-    ]
-    return rows if len(rows) else np.array(nearest, int)
+    nearest, has_missed = first.order()[:1], (first.violation > 0) & ~np.isnan(first.cost)
+    return rows if len(rows) else nearest[has_missed[nearest]]
 
 
 def _fault(run: Run, answer: _Answer, scores: Scores) -> int | None:

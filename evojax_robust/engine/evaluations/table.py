@@ -76,10 +76,7 @@ class Table:
         if self.journal is not None:
             lines = [{"id": r.id, "x": r.numbers, "asked": asked, "note": note} for r in rows]
             lines += [{"id": row.id, **outcome._asdict()} for row in rows if outcome]
-            _append(
-                self.journal,
-                lines,
-            )
+            _append(self.journal, lines)
         self.rows.update((row.id, row) for row in rows)
         self._next += len(rows)
         if outcome is not None:

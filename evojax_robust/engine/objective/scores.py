@@ -12,7 +12,7 @@ from evojax_robust.engine.objective.objective import Objective
 class Scores(NamedTuple):
     """Arrays with an entry for each outcome."""
 
-    cost: np.ndarray  # the value to minimise; +inf if flagged as infeasible. A row, with several
+    cost: np.ndarray  # to be minimised, +inf if flagged; a column for each of several objectives
     excess: np.ndarray  # [outcomes, limits], as in `constraints.py`
     violation: np.ndarray  # their sum; +inf if one is not known
 
@@ -21,12 +21,8 @@ class Scores(NamedTuple):
         """An equality holds within the `tolerance`."""
         cost = np.array([np.inf if o.flag is False else objective.sign * o.value for o in outcomes])
         if count := len(objective.signs):
-            several = np.reshape(
-                [objectives_in(o.constraints, count) for o in outcomes], (-1, count)
-            )
-            cost = np.where(
-                np.array([o.status == "skipped" for o in outcomes], bool)[:, None], np.inf, several
-            )
+            table = np.reshape([o.constraints for o in outcomes], (-1, objective.columns))
+            cost = np.where(table[:, :1] > 0, np.inf, objectives_in(table, count))
         is_equality = equalities(objective)
         excess = np.zeros((len(cost), len(is_equality)))
         if len(is_equality) and len(cost):
@@ -41,9 +37,8 @@ class Scores(NamedTuple):
         if self.cost.ndim == 1:
             return self
         failure = np.where(np.isnan(self.cost).any(axis=1), np.nan, np.inf)
-        return self._replace(
-            cost=np.where(np.isfinite(self.cost).all(axis=1), self.cost[:, 0], failure)
-        )
+        is_finite = np.isfinite(self.cost).all(axis=1)
+        return self._replace(cost=np.where(is_finite, self.cost[:, 0], failure))
 
     def order(self) -> np.ndarray:
         """From the best: by violation and then by cost, with NaN last."""

@@ -69,10 +69,8 @@ def _in_tables(folder: Path, jobs: Mapping[int, Job]) -> Iterator[Stored]:
         rows = [r for r in ended if r.outcome.status == "finished" and r.outcome.flag is not False]
         if rows := [row for row in rows if math.isfinite(row.outcome.value)]:
             best = min(rows, key=lambda row: job.objective.sign * row.outcome.value)
-            x, (value, _, table, *_) = (
-                best.numbers.astype(job.problem.space.layout.dtype),
-                best.outcome,
-            )
+            x = best.numbers.astype(job.problem.space.layout.dtype)
+            value, table = best.outcome.value, best.outcome.constraints
             numbers = best.numbers if isinstance(job.problem.space.layout, CodedLayout) else x
             yield Stored(x, numbers, value, abs(rows[0].outcome.value), _item(job, lane), table)
 

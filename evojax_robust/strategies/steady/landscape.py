@@ -128,20 +128,16 @@ class Landscape:
             scales = -_lengths(_slopes(limits, start, moves)[1])
             margins = caution.errors * self._margins(limits)
             margins -= caution.deviations * scales * ~self._is_equality
-            held += [
-                {
-                    "type": kind,
-                    "fun": lambda z, i: ((limits((start + z @ moves)[None])[0] + margins) / scales)[
-                        i
-                    ],
-                    "jac": lambda z, i: (
-                        _slopes(limits, start + z @ moves, moves)[1][i] / scales[i, None]
-                    ),
-                    "args": (rows,),
-                }
-                for kind, rows in (("eq", self._is_equality), ("ineq", ~self._is_equality))
-                if rows.any()
-            ]
+
+            def slack(z: np.ndarray, rows: np.ndarray) -> np.ndarray:
+                return ((limits((start + z @ moves)[None])[0] + margins) / scales)[rows]
+
+            def jacobian(z: np.ndarray, rows: np.ndarray) -> np.ndarray:
+                return _slopes(limits, start + z @ moves, moves)[1][rows] / scales[rows, None]
+
+            for kind, rows in ("eq", self._is_equality), ("ineq", ~self._is_equality):
+                if rows.any():
+                    held.append({"type": kind, "fun": slack, "jac": jacobian, "args": (rows,)})
         unit = np.ptp(cost(start + np.vstack([moves, -moves, 0 * start]))) or 1.0
 
         def objective(z: np.ndarray) -> tuple[float, np.ndarray]:

@@ -85,19 +85,15 @@ class TradeOffSearch:
             margin = _margin(cost[best], cost[near], predict)
         if excess.size:
             near = order[has_excess[order]][: self._most]
-            lag = self._lag(
-                self._fit(1, frame, points[near], Warps.of_constraints(excess[near]), random)
-            )
+            warps = Warps.of_constraints(excess[near])
+            lag = self._lag(self._fit(1, frame, points[near], warps, random))
         near, found = order[: self._most], centre[None]
         for _ in range(_ROUNDS):
-            found = np.vstack(
-                [found[:_SURVIVORS], self._varied(found[:_SURVIVORS], others, random)]
-            )
+            kept = found[:_SURVIVORS]
+            found = np.vstack([kept, self._varied(kept, others, random)])
             distances = cdist(found, points[near])
-            is_known, may_fail = (
-                distances.min(axis=1) < 1e-12,
-                ~is_usable[near[distances.argmin(axis=1)]],
-            )
+            is_known = distances.min(axis=1) < 1e-12
+            may_fail = ~is_usable[near[distances.argmin(axis=1)]]
             guesses = [np.zeros(len(found)) if f is None else f(found) for f in (margin, lag)]
             found = found[np.lexsort((-guesses[0], guesses[1], may_fail, is_known))]
         yield from found
@@ -116,9 +112,8 @@ class TradeOffSearch:
         step = np.choose(random.integers(len(steps), size=(count, 1)), steps)
         # Half of the steps change only a few coordinates.
         share = np.where(random.random((count, 1)) < 0.5, 1, 1 / n)
-        moves = (random.random((count, n)) < share) | (
-            random.integers(n, size=(count, 1)) == np.arange(n)
-        )
+        moves = random.random((count, n)) < share
+        moves |= random.integers(n, size=(count, 1)) == np.arange(n)
         return self._domain.snapped(own + moves * step)
 
     def _fit(
