@@ -13,11 +13,11 @@ from pathlib import Path
 import cocoex
 import numpy as np
 
-DIM, BUDGETS = 10, (20, 100, 1000)
+DIM, BUDGETS = 10, (100, 1000)
 TARGETS = np.concatenate([-np.logspace(-4, -5, 6), [0], np.logspace(-5, 0, 51)])
 
-#: The default was tuned on instances 1 and 2.
-INSTANCES = (11,)
+#: The default was tuned on instances 1 and 2. From 11 on, COCO has only the reference value 1.
+INSTANCES = (6,)
 
 
 def ours(name, problem, budget, seed):
