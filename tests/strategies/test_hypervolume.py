@@ -42,7 +42,8 @@ def test_the_improvement_is_moocores_or_bounds_it(objectives):
 
     expected = np.array([added(point) for point in points])
     adds = expected > 1e-12
-    assert 3 < adds.sum() < 37 and np.array_equal(found > 0, adds)
+    assert 3 < adds.sum() < 37
+    assert np.array_equal(found > 0, adds)
     if objectives == 6:
         assert np.all(found[adds] >= expected[adds] - 1e-6)
     else:
