@@ -15,7 +15,7 @@ from tables import show
 import evojax_robust as er
 from evojax_robust.core.numerics import simplex
 
-TRIALS, MEMBERS, GENERATIONS, ROUNDS = 30, 100, 250, 5
+TRIALS, MEMBERS, GENERATIONS, ROUNDS = 30, 100, 250, 3
 PROBLEMS = {f"zdt{k}": er.problems.zdt(k) for k in (1, 2, 3, 4)}
 PROBLEMS |= {f"dtlz{k}": er.problems.dtlz(k) for k in (1, 2, 7)}
 
@@ -89,7 +89,7 @@ if __name__ == "__main__":
         print(machine())
         rows = {
             f"{method}, {name.upper()}, {work[0]:,}": fresh(speed, method, name, *work)
-            for work in ((MEMBERS, GENERATIONS, 8, ROUNDS), (10_000, 5, 1, 1))
+            for work in ((MEMBERS, GENERATIONS, 32, ROUNDS), (10_000, 5, 1, 1))
             for method, name in (("NSGA2", "zdt1"), ("NSGA2", "dtlz2"), ("NSGA3", "dtlz2"))
         }
     show({(row, column): text for row, own in rows.items() for column, text in own.items()})

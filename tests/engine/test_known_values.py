@@ -38,8 +38,7 @@ def test_the_default_ends_when_it_finds_nothing_new_and_resumes_alike(tmp_path):
     options = {"evaluations": 60, "checkpoint": tmp_path}
     before = search(callback=lambda result: result.evaluations > 20, **options)[1]
     resumed, after = search(**options)
-    assert before + after[1:] == tried
-    assert after[0] in before  # the check that the objective has not changed
+    assert before + after == tried
     np.testing.assert_equal(resumed.history, whole.history)
 
 

@@ -44,10 +44,12 @@ def fronts(cost: Array, where: Array, wanted: int) -> Array:
 
 
 def crowding(cost: Array, front: Array) -> Array:
-    """Each row's crowding distance within its front (Deb et al. 2002); +inf at the ends."""
-    total = jnp.zeros_like(cost[:, 0])
+    """Each ranked row's crowding distance within its front (Deb et al. 2002); +inf at the ends."""
+    total, is_ranked = jnp.zeros_like(cost[:, 0]), front < len(front)
+    has_several = jnp.any(is_ranked & (front > 0))
     for column in cost.T / 2:  # halves, whose differences cannot overflow
-        order = grouped(ranking.order(column), front)
+        order = ranking.order(jnp.where(is_ranked, column, np.inf))
+        order = lax.cond(has_several, grouped, lambda same, _: same, order, front)
         values, own = rows(column, order), rows(front, order)
         low, high = _ends(values, own)
         is_end = (own != jnp.append(-1, own[:-1])) | (own != jnp.append(own[1:], -1))
