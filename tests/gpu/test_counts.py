@@ -126,8 +126,9 @@ def test_every_strategy_compiles_and_the_main_families_have_no_loop_or_wait(name
     assert not found.host_branches or name not in STRAIGHT - {"DXNESUE", "DXNESCC"}
 
 
-@pytest.mark.parametrize("strategy", [er.NSGA3(20), er.Auto()], ids=["NSGA3", "Auto"])
+@pytest.mark.parametrize("strategy", [er.NSGA3(20), er.Auto(8)], ids=["NSGA3", "Auto"])
 def test_several_objectives_compile(strategy):
+    """All their points fit in the archive. The callback for a full one needs a real GPU."""
     assert count(programs.engine(strategy, Work(trials=8, dim=5, objectives=3))).launches > 0
 
 

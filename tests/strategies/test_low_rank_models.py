@@ -6,10 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 from jax import lax
 
 import evojax_robust as er
+
+try:
+    from flax import nnx
+except ImportError:  # NNX imports JAX's internals, so the newest JAX may be ahead of it
+    if jax.__version_info__ < (0, 11):
+        raise
+    nnx = None
 
 pytestmark = pytest.mark.slow
 
@@ -39,16 +45,19 @@ def linen(model, inputs):
     return jax.jit(model.init)(KEY, inputs), lambda params: model.apply(params, inputs)
 
 
-class NNXTransformer(nnx.Module):
-    def __init__(self, rngs):
-        self.embed, self.norm = nnx.Embed(11, 8, rngs=rngs), nnx.LayerNorm(8, rngs=rngs)
-        self.attention = nnx.MultiHeadAttention(2, 8, decode=False, rngs=rngs)
-        self.up, self.down = nnx.Linear(8, 12, rngs=rngs), nnx.Linear(12, 8, rngs=rngs)
+def nnx_transformer(rngs):
+    class Transformer(nnx.Module):
+        def __init__(self, rngs):
+            self.embed, self.norm = nnx.Embed(11, 8, rngs=rngs), nnx.LayerNorm(8, rngs=rngs)
+            self.attention = nnx.MultiHeadAttention(2, 8, decode=False, rngs=rngs)
+            self.up, self.down = nnx.Linear(8, 12, rngs=rngs), nnx.Linear(12, 8, rngs=rngs)
 
-    def __call__(self, tokens):
-        x = self.embed(tokens)
-        x += self.attention(self.norm(x))
-        return self.embed.attend(x + self.down(nnx.gelu(self.up(x))))
+        def __call__(self, tokens):
+            x = self.embed(tokens)
+            x += self.attention(self.norm(x))
+            return self.embed.attend(x + self.down(nnx.gelu(self.up(x))))
+
+    return Transformer(rngs), lambda model: model(TOKENS)
 
 
 def nnx_gru(rngs):
@@ -95,7 +104,7 @@ MODELS = {
         lambda model: model(ROWS),
     ),
     "NNX GRU": lambda: nnx_gru(nnx.Rngs(0)),
-    "NNX transformer": lambda: (NNXTransformer(nnx.Rngs(0)), lambda model: model(TOKENS)),
+    "NNX transformer": lambda: nnx_transformer(nnx.Rngs(0)),
     "NNX CNN": lambda: (
         nnx.Sequential(
             nnx.Conv(2, 3, (2, 2), rngs=(r := nnx.Rngs(0))), flat, nnx.Linear(48, 3, rngs=r)
@@ -121,6 +130,8 @@ FALLBACKS = {
 
 @pytest.mark.parametrize("model", MODELS)
 def test_the_outputs_are_those_of_the_formed_population(model):
+    if nnx is None and model.startswith("NNX"):
+        pytest.skip("Flax's NNX cannot be imported with this JAX")
     (x0, outputs), strategy = MODELS[model](), er.LowRankES(6)
     population, state = strategy.ask(strategy.init(KEY, x0))
     expected = eqx.filter_jit(eqx.filter_vmap(outputs))(population)
