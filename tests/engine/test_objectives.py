@@ -194,6 +194,7 @@ def stored_run(folder, **options):
     return run(checkpoint=folder, front_size=20, **options)
 
 
+@pytest.mark.filterwarnings("ignore:.*was begun with")
 def test_a_stored_run_goes_on(tmp_path):
     stored = np.load(next(STORED.glob("running/*.npz")))
     found = stored_run(shutil.copytree(STORED, tmp_path / "run"), callback=lambda _: True)
