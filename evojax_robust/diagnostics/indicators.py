@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from evojax_robust.core.basics import objectives
 from evojax_robust.core.basics.pytree import is_traced
 from evojax_robust.core.numerics import fronts
-from evojax_robust.core.tracing.host_function import on_host
+from evojax_robust.core.tracing.host_function import host_call
 
 
 def nondominated(values: ArrayLike, *, maximize: Any = False) -> Any:
@@ -85,4 +85,4 @@ def _for_each_set(
         return computed(values, *others)
     arrays = [jnp.asarray(a) for a in (values, *others)]
     dtype = arrays[0].dtype if arrays[0].dtype == np.float32 else jnp.result_type(float)
-    return on_host(lambda *own: computed(*own).astype(dtype), *arrays)
+    return host_call(lambda *own: computed(*own).astype(dtype), *arrays)

@@ -112,9 +112,8 @@ def _result(job: Job, plan: Plan, last: Trial, history: dict[str, Array]) -> Tra
     seen = verdict.Observations(fresh, objective.flagged, "", "")
     progress = trial.Progress(last.status, state.generation, state.evaluations)
     end = verdict.judged(plan, progress, found, seen, required)
-    fun, fitness = objective.signed(end.fun), ranking.to_fitness(found.survivor_cost)
-    fitness = objective.signed(fitness) if fitness.ndim > 1 else objective.sign * fitness
-    kept = Population(found.survivors, fitness)
+    fun, fitness = objective.signed(end.fun, end.x), ranking.to_fitness(found.survivor_cost)
+    kept = Population(found.survivors, objective.signed(fitness, found.survivors))
     if isinstance(job.described, Auto) and not (job.noisy or objective.signs):
         is_feasible = end.status != status.INFEASIBLE
         kept = defaults.with_best_kept(kept, end.x, fun, is_feasible, objective.sign)

@@ -63,8 +63,7 @@ def _finite(values: np.ndarray) -> np.ndarray:
 def _along_curve(points: np.ndarray, size: int) -> np.ndarray:
     """Of points in their order along a curve, some at equal steps. A wider gap is one step."""
     gaps = np.hypot(*np.diff(points, axis=0).T)
-    longest = np.sort(gaps)[::-1]
-    rest = np.cumsum(longest[::-1])[::-1][: size - 1]
+    rest = np.cumsum(np.sort(gaps))[::-1][: size - 1]  # without the 0, 1, 2... widest
     step = np.min(rest / np.arange(size - 1, 0, -1))
     walked = np.r_[0, np.cumsum(np.minimum(gaps, step))]
     inner = np.searchsorted((walked[1:] + walked[:-1]) / 2, step * np.arange(1, size - 1))

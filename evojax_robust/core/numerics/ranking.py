@@ -26,11 +26,12 @@ def to_cost(fitness: Array) -> Array:
     return jnp.where(jnp.isnan(fitness), np.inf, jnp.where(fitness == np.inf, largest, finite))
 
 
-def to_costs(values: Array) -> Array:
-    """Map rows of several objectives to costs. One NaN or infinity stands for its whole row."""
-    is_finite = jnp.isfinite(values).all(axis=1, keepdims=True)
-    failure = jnp.where(jnp.isnan(values).any(axis=1, keepdims=True), np.nan, np.inf)
-    return to_cost(jnp.where(is_finite, values, failure.astype(values.dtype)))
+def with_failed_rows(values: Any) -> Any:
+    """Rows of several objectives, in JAX or NumPy. One NaN or infinity stands for its whole row."""
+    xp = values.__array_namespace__()
+    is_finite = xp.isfinite(values).all(axis=1, keepdims=True)
+    failure = xp.where(xp.isnan(values).any(axis=1, keepdims=True), np.nan, np.inf)
+    return xp.where(is_finite, values, failure.astype(values.dtype))
 
 
 def to_fitness(cost: Any) -> Any:

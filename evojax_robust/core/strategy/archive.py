@@ -15,10 +15,10 @@ import numpy as np
 from jax import Array
 
 from evojax_robust.core.basics.pytree import STATIC, pytree_dataclass
-from evojax_robust.core.numerics import fronts, ranking
+from evojax_robust.core.numerics import fronts
 from evojax_robust.core.numerics.backends import rarely
 from evojax_robust.core.numerics.kernels import running_count
-from evojax_robust.core.tracing.host_function import on_host
+from evojax_robust.core.tracing.host_function import host_call
 
 #: The usual size of an answer.
 FRONT_SIZE = 200
@@ -69,13 +69,12 @@ class Archive:
         arrays = (jnp.full((capacity, n), np.nan, like.dtype) if n else None for n in widths)
         return cls(Front(*arrays), jnp.int32(0), demand.size, may_fill)
 
-    def extended(self, x: Array, cost: Array, table: Array | None, is_feasible: Array) -> Self:
-        """With those of these points that are feasible, and whose costs are finite."""
+    def extended(self, x: Array, cost: Array, table: Array | None, is_new: Array) -> Self:
+        """With those of these points for which `is_new` is set."""
         capacity, own = len(self.points.x), self
         if self.may_fill:
             is_full = self.count > capacity - len(x)
             own = rarely(is_full, lambda old: old._cleared((capacity - len(x)) // 2, is_full), self)
-        is_new = is_feasible & ranking.is_finite(cost[:, 0])
         counts = own.count + running_count(is_new)
         places = jnp.where(is_new, counts - 1, capacity)
         new = Front(x, cost, None if own.points.table is None else table)
@@ -91,11 +90,11 @@ class Archive:
     def front(self) -> Front:
         """The answer, in `size` rows."""
         choose = functools.partial(_answer, self.size)
-        return self._at(on_host(choose, self.points.values).astype(jnp.int32))
+        return self._at(host_call(choose, self.points.values).astype(jnp.int32))
 
     def _cleared(self, most: int, is_due: Array) -> Self:
         choose = functools.partial(_kept, self.size, most)
-        kept = on_host(choose, self.points.values, only_if=is_due).astype(jnp.int32)
+        kept = host_call(choose, self.points.values, only_if=is_due).astype(jnp.int32)
         count = jnp.sum(kept >= 0, dtype=jnp.int32)
         return dataclasses.replace(self, points=self._at(kept), count=count)
 

@@ -25,7 +25,7 @@ from evojax_robust.core.spaces.layout import PyTree
 from evojax_robust.core.spaces.preparing import prepare
 from evojax_robust.core.spaces.space import Population
 from evojax_robust.core.strategy import ask_and_tell, driver, methods, overrides
-from evojax_robust.core.strategy.archive import FRONT_SIZE, Demand, Front
+from evojax_robust.core.strategy.archive import FRONT_SIZE, Archive, Demand
 from evojax_robust.core.strategy.context import Context
 from evojax_robust.core.strategy.parts import Part
 from evojax_robust.core.strategy.records import Rescoring, Task, Traits
@@ -209,7 +209,7 @@ class Strategy(Part, abc.ABC, Generic[Search]):
         """
         layout = state.space.layout
         if state.archive is not None:
-            x, values, _ = _front(state)
+            x, values, _ = jax.jit(Archive.front)(state.archive)
             if is_traced(values):
                 return Population(layout.unflatten(x), values)
             x, values = (np.asarray(a)[~np.isnan(values[:, 0])] for a in (x, values))
@@ -238,12 +238,6 @@ def _missing(strategy: Strategy[Any], method: str) -> NotImplementedError:
 
 def _recommendation(strategy: Strategy[Any], state: State[Any]) -> Answer:
     return driver.answer(strategy, state, driver.traits(strategy).for_noise)
-
-
-@jax.jit
-def _front(state: State[Any]) -> Front:
-    assert state.archive is not None
-    return state.archive.front()
 
 
 def _one_for_each_row(name: str, values: Any, state: State[Any], objectives: int = 1) -> Array:

@@ -174,5 +174,11 @@ class Context:
         stream = Random(self.random._words(2), self.stream.clock)
         points = None if x0 is None else self.space.clip(x0[None])
         objectives = None if self.objectives is None else self.objectives[:0]
-        rest: Any = {"doublings": self.doublings, "objectives": objectives, "_inner": self._inner}
-        return Context(self.space, stream, points, **rest)
+        return Context(
+            self.space,
+            stream,
+            points,
+            doublings=self.doublings,
+            objectives=objectives,
+            _inner=self._inner,
+        )

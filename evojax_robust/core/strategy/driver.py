@@ -67,8 +67,9 @@ def configure(strategy: Any, task: Task) -> Any:
 
 def fitted(strategy: Any, task: Task) -> Any:
     """`configure` for the outermost strategy, which must take as many objectives as there are."""
-    result, name = configure(strategy, task), type(parts.shown(strategy)).__name__
+    result = configure(strategy, task)
     if task.objectives > 1 and not traits(result).multi_objective:
+        name = type(parts.shown(strategy)).__name__
         raise ValueError(
             f"{name} minimises one objective, and there are {task.objectives}. Leave strategy out, "
             "or pass NSGA2(), NSGA3() or Hypervolume(CMAES()). Of the built-in wrappers, only "
@@ -191,7 +192,8 @@ def _tell(strategy: Any, state: State[Any], fitness: Array, *constraints: Any) -
     if fitness.ndim == 1:
         value = jnp.where(state.repeats > 0, ranking.to_cost(fitness), np.inf)
     else:
-        value = jnp.where(state.repeats[:, None] > 0, ranking.to_costs(fitness), np.inf)
+        cost = ranking.to_cost(ranking.with_failed_rows(fitness))
+        value = jnp.where(state.repeats[:, None] > 0, cost, np.inf)
     observed = jnp.sum(state.repeats, dtype=state.evaluations.dtype)
     state = _learn(strategy, state, value, *constraints)
     true = true_beside(state.stop)

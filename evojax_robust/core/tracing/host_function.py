@@ -72,7 +72,7 @@ class HostFunction:
         return results[..., None].view(np.uint8)
 
 
-def on_host(function: Callable[..., Any], *arrays: Array, only_if: Any = np.True_) -> Array:
+def host_call(function: Callable[..., Any], *arrays: Array, only_if: Any = np.True_) -> Array:
     """A float array that one of this package's NumPy functions makes of `arrays`, under `jit`."""
     example = tuple(np.zeros(array.shape, array.dtype) for array in arrays)
     call = HostFunction(function, function, [example])

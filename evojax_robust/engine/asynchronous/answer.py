@@ -68,12 +68,12 @@ def result(run: Run, reason: int) -> Result:
     x = answer.numbers
     fun = sign * np.inf if is_flagged and not answer.feasibility[0] else answer.fun
     fitness = sign * cost[members]
-    if job.objective.signs:
-        members = _front(every, job.problem.front_size)
-        fun = fitness = job.objective.signed(every.cost[members])
-        table = np.reshape([rows[i].outcome.constraints for i in members], (-1, len(table)))
+    members = _front(every, job.problem.front_size) if job.objective.signs else members
     numbers = np.reshape([rows[i].numbers for i in members], (-1, len(x)))
-    x = numbers if job.objective.signs else x
+    if job.objective.signs:
+        x = numbers
+        fun = fitness = job.objective.signed(every.cost[members], numbers)
+        table = np.reshape([rows[i].outcome.constraints for i in members], (-1, len(table)))
 
     is_counted = np.array([row.outcome.status not in ("skipped", "given") for row in rows], bool)
     history = {"best": cost, "best_so_far": np.fmin.accumulate(cost)}

@@ -119,9 +119,12 @@ class Objective:
         """The records that the problem gives."""
         return *self.truths, *(indicator.name for indicator in self.indicators)
 
-    def signed(self, values: Any) -> Any:
-        """Values in the user's signs. Several objectives lie along their last axis."""
-        if not self.signs:
+    def signed(self, values: Any, points: Any) -> Any:
+        """The values at some points, in the user's signs.
+
+        They have as many axes as the points only if the last is over several objectives.
+        """
+        if values.ndim < points.ndim:
             return self.sign * values
         return np.broadcast_to(np.array(self.signs, values.dtype), values.shape) * values
 

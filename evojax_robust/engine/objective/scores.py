@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from evojax_robust.core.numerics import ranking
 from evojax_robust.engine.objective.constraints import objectives_in
 from evojax_robust.engine.objective.objective import Objective
 
@@ -36,9 +37,7 @@ class Scores(NamedTuple):
         """With the cost of only the first objective, which is NaN or +inf if any is."""
         if self.cost.ndim == 1:
             return self
-        failure = np.where(np.isnan(self.cost).any(axis=1), np.nan, np.inf)
-        is_finite = np.isfinite(self.cost).all(axis=1)
-        return self._replace(cost=np.where(is_finite, self.cost[:, 0], failure))
+        return self._replace(cost=ranking.with_failed_rows(self.cost)[:, 0])
 
     def order(self) -> np.ndarray:
         """From the best: by violation and then by cost, with NaN last."""

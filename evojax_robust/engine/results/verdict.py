@@ -110,15 +110,13 @@ def results(
     return TrialResults(
         *lanes,
         x=layout.numbers(end.x) if found.front is None else _of_front(layout, end.x),
-        fun=objective.signed(end.fun),
+        fun=objective.signed(end.fun, end.x),
         evaluations=end.evaluations,
         generations=progress.generation,
         status=_STATUS_NAMES[end.status],
         feasibility=end.feasibility,
         survivors=layout.numbers(found.survivors),
-        survivor_fitness=objective.signed(fitness)
-        if fitness.ndim > 2
-        else objective.sign * fitness,
+        survivor_fitness=objective.signed(fitness, found.survivors),
         history={name: _by_value(layout, name, rows) for name, rows in history.items()},
         cautions=tuple(cautions),
         constraints=end.constraints,

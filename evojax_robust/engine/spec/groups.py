@@ -177,9 +177,10 @@ def _stacked(jobs: Sequence[Job], like: Strategy[Any]) -> Parameters:
 
 
 @data.handed_to
-def _preview(columns: int, archive: Any, strategy: Strategy[Any], *rest: Any) -> Any:
+def _preview(
+    columns: int, archive: Any, strategy: Strategy[Any], limits: Any, space: Any, given: Any
+) -> Any:
     key: Any = np.zeros(2, np.uint32)
-    limits, space, given = rest
     one = trial.start(strategy, key, limits, space, given, columns, archive)
     return one, driver.records(strategy, one.state)
 

@@ -59,6 +59,9 @@ class Job:
         may_end = is_auto and budget.is_default and budget.target is None and not is_legacy
         is_one_of_many = is_auto and problem.is_one_of_many
         has_one_start = given.points is None or given.cost is not None or len(given.points) == 1
+        growth = (
+            (budget.evaluations or math.inf) / planned.evaluations if planned.evaluations else 1
+        )
         task = Task(
             space=problem.space,
             free=problem.free,
@@ -74,9 +77,7 @@ class Job:
             _is_one_of_many=is_one_of_many and has_one_start,
             _may_end=may_end,
             _width=planned.width,
-            _growth=(budget.evaluations or math.inf) / first
-            if (first := planned.evaluations)
-            else 1,
+            _growth=growth,
         )
         if _is_reported(strategy, problem, is_legacy) and problem.constraints is not None:
             objective = objective.with_constraints(problem.constraints)

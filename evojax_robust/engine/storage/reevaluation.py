@@ -129,7 +129,7 @@ def _plain(job: Job, calls: plain.Calls, stored: Stored) -> str | None:
     def joined(value: float, table: Any) -> np.ndarray:
         if not limits:
             return np.array([value])
-        own = objective.signed(objectives_in(table, len(names))) if names else value
+        own = objective.signed(objectives_in(table, len(names)), stored.x) if names else value
         return np.r_[own, limits.values_in(table)]
 
     def evaluate() -> np.ndarray:

@@ -103,9 +103,8 @@ class Store(Collector):
                 files.write_arrays(self.folder / manifest.PIECES / name, piece.arrays())
                 held.clear()
                 self._running.moved(Lanes(piece.jobs, piece.trials), None)
-                if not (
-                    self._settings.jit or self._settings.keep_survivors
-                ):  # a sweep has no table
+                is_plain_sweep = not (self._settings.jit or self._settings.keep_survivors)
+                if is_plain_sweep:  # its results have no table
                     for lane in zip(piece.jobs, piece.trials, strict=True):
                         manifest.journal(self.folder, *lane).unlink()
             self._waiting_bytes, self._flushed_at = 0, time.monotonic()
